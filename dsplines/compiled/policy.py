@@ -1,0 +1,42 @@
+"""The one place that sets Numba's options."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Dask supplies the parallelism. There is no fast-math: results must not depend on how the
+# compiler orders a sum, and NaN must stay NaN.
+OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def _digest(folder: Path) -> str:
+    """Hash the kernels that a kernel in this folder may call."""
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    texts = (path.read_bytes() for path in paths)
+    return hashlib.sha256(b"".join(text for text in texts if b"compiled" in text)).hexdigest()[:8]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, on first use, and cache it on disk if possible."""
+    # Numba notices a change to the function's own file only, so the cache entry's name carries
+    # a hash of its callees' files.
+    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    try:
+        return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
+    except RuntimeError:  # No folder for the cache is writable.
+        return cast(Function, numba.njit(**OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call. It cannot allocate arrays.
+
+    Without reference counting, passing arrays to it costs nothing.
+    """
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function))

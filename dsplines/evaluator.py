@@ -1,0 +1,25 @@
+"""What a spline form supplies so that calling, gridding and plotting can be shared."""
+
+from typing import Protocol
+
+from dsplines.arrays import Derivative, Floats
+
+
+class Evaluator(Protocol):
+    """Evaluates a function of (x, y) on plain arrays, on one thread. It pickles.
+
+    Coordinates are contiguous float64 vectors. Results are new arrays, with NaN where the
+    function is not defined.
+    """
+
+    def at_points(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
+        """Return values of shape (len(layers), len(x))."""
+
+    def on_grid(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
+        """Return values of shape (len(layers), len(y), len(x)); either axis may descend."""
+
+    def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
+        """Return each grid node's distance to the data, shaped as by `on_grid`.
+
+        It is in the units of x, or in metres for longitude and latitude.
+        """

@@ -1,0 +1,1 @@
+"""Point readers, and the stores for models and grids."""

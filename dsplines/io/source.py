@@ -1,0 +1,68 @@
+"""What every reader gives the pipeline: points in pieces that can be read anywhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+from dsplines.arrays import Floats, Integers
+from dsplines.layers import Layers
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from pyproj import CRS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Usable points: finite, with positive weights, in contiguous arrays of one length.
+
+    A site with several values appears once for each layer in which it has one.
+    """
+
+    x: Floats
+    y: Floats
+    z: Floats
+    weights: Floats | None = None
+    #: Each point's layer number; None where there is one layer.
+    layer: Integers | None = None
+    #: How many points were left out, by reason.
+    dropped: dict[str, int] = field(default_factory=dict)
+    #: How many points of each LAS class were seen, kept or not.
+    classes: dict[int, int] = field(default_factory=dict)
+
+
+class Piece(Protocol):
+    """A part of the input, of about a million points at most. It pickles small."""
+
+    @property
+    def rows(self) -> int:
+        """About how many points a read gives."""
+
+    @property
+    def slow(self) -> bool:
+        """Whether decoding costs so much that a binary copy pays on the second pass."""
+
+    def read(self) -> Batch:
+        """Read the points; every call gives the same."""
+
+
+@dataclass(frozen=True)
+class PointSource:
+    """An input that has been opened and checked, but not read."""
+
+    pieces: list[Piece] = field(default_factory=list)
+    #: For Dask collections, in place of pieces: each computes to a Batch.
+    delayed: list[Delayed] = field(default_factory=list)
+    #: Whether the pieces hold the caller's arrays, and so do not pickle small.
+    in_memory: bool = False
+    crs: CRS | None = None
+    layers: Layers = field(default_factory=Layers)
+    weighted: bool = False
+    #: JSON for the report: each file's path (without credentials), size and change stamp.
+    inputs: list[dict[str, Any]] = field(default_factory=list)
+    #: The columns taken for x, y, the values, the weights and the time, by role.
+    columns: dict[str, Any] = field(default_factory=dict)
+    #: Changes whenever the files or the reading options do. Empty for data held in memory or
+    #: by Dask, which the survey identifies by content.
+    fingerprint: str = ""

@@ -1,0 +1,1 @@
+"""The stages of a fit, and the only place that builds Dask graphs."""

@@ -1,0 +1,1 @@
+"""The mesh, its Bernstein-Bezier pieces, the extension stencils and evaluation."""

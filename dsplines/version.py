@@ -1,0 +1,3 @@
+"""The package version, apart so that any module and the build can read it."""
+
+__version__ = "1.0.0"
