@@ -1,0 +1,199 @@
+"""A Numba type that holds eight floats and computes on all of them at once.
+
+Kernels use it to solve eight small problems side by side, in code that reads like the scalar
+algorithm. Numba's own vectoriser cannot do that: it handles innermost loops only. LLVM maps
+the type to whatever vector registers the processor has.
+
+`+ - * /` work between lanes, and between lanes and numbers. The functions here can be called
+from compiled code only.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from dsplines.arrays import Floats
+
+WIDTH = 8
+#: For annotations: the type exists only in compiled code.
+Lanes: TypeAlias = Any
+
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
+
+
+class LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+register_model(LanesType)(_LanesModel)
+_LANES = LanesType()
+
+
+def aligned(*shape: int) -> Floats:
+    """Return zeros of shape (*shape, WIDTH), with each set of lanes in one cache line."""
+    size = math.prod(shape) * WIDTH
+    memory = np.zeros(size + WIDTH)
+    start = -memory.ctypes.data // 8 % WIDTH
+    return memory[start : start + size].reshape(*shape, WIDTH)
+
+
+def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _LANES:
+        return value
+    number = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    return [
+        _spread(context, builder, *both) for both in zip(arguments, signature.args, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    vector = values[0].type
+    function_type = ir.FunctionType(vector, [vector] * len(values))
+    full_name = f"llvm.{name}.v{WIDTH}f{32 if vector == _SINGLES else 64}"
+    function = cgutils.get_or_insert_function(builder.module, function_type, full_name)
+    return builder.call(function, values)
+
+
+def _define_operator(function: Any, instruction: str) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        known = all(isinstance(side, LanesType | types.Number) for side in (left, right))
+        return _LANES if known and _LANES in (left, right) else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = _operands(context, builder, signature, arguments)
+        return getattr(builder, instruction)(*operands, flags=("contract",))
+
+    type_callable(function)(lambda context: typer)
+    for pair in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
+        lower_builtin(function, *pair)(generate)
+
+
+for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():  # noqa: C408
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, "i" + _name), _instruction)
+
+
+def _operation(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    """Make a compiled function of lanes or numbers from `emit(builder, *vectors)`."""
+
+    def define(typing_context: Any, *operands: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, arguments[0])
+            pairs = zip(values, operands, strict=True)
+            return emit(builder, *(_spread(context, builder, *both) for both in pairs))
+
+        return result(types.StarArgTuple.from_types(operands)), generate
+
+    define.__name__ = define.__qualname__ = f"lanes_operation_{emit.__code__.co_firstlineno}"
+    return intrinsic(define)
+
+
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, kinds: Any
+) -> Any:
+    structure = context.make_array(array_type)(context, builder, array)
+    shape = cgutils.unpack_tuple(builder, structure.shape)
+    positions = zip(cgutils.unpack_tuple(builder, index), kinds, strict=True)
+    offset = context.get_constant(types.intp, 0)
+    for axis, (position, kind) in enumerate(positions):
+        position = context.cast(builder, position, kind, types.intp)
+        offset = builder.add(builder.mul(offset, shape[axis]), position)
+    if len(kinds) < array_type.ndim:
+        offset = builder.mul(offset, offset.type(WIDTH))
+    return builder.bitcast(builder.gep(structure.data, [offset]), _FLOATS.as_pointer())
+
+
+def _addressable(array: Any, index: Any) -> bool:
+    return (
+        array.layout == "C" and array.dtype == types.float64 and array.ndim - len(index) in (0, 1)
+    )
+
+
+def _load(typing_context: Any, array: Any, *index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments, index), align=8)
+
+    signature = _LANES(array, types.StarArgTuple.from_types(index))
+    return (signature, generate) if _addressable(array, index) else None
+
+
+def _store(typing_context: Any, value: Any, array: Any, *index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments[1], arguments[2], index)
+        builder.store(_spread(context, builder, arguments[0], value), address, align=8)
+        return context.get_dummy_value()
+
+    signature = types.none(value, array, types.StarArgTuple.from_types(index))
+    return (signature, generate) if _addressable(array, index) else None
+
+
+def _total(builder: Any, vector: Any) -> Any:
+    for half in 4, 2, 1:
+        order = ir.VectorType(ir.IntType(32), WIDTH)([lane ^ half for lane in range(WIDTH)])
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def _exponent(builder: Any, vector: Any) -> Any:
+    # The exponent bits, put in the mantissa of 2**52, give a float without a conversion.
+    bits = builder.lshr(builder.bitcast(vector, _BITS), _BITS([52] * WIDTH))
+    shifted = builder.bitcast(builder.or_(bits, _BITS([0x433 << 52] * WIDTH)), _FLOATS)
+    return builder.fsub(shifted, _FLOATS([2.0**52 + 1023] * WIDTH))
+
+
+def _power_of_two(builder: Any, vector: Any) -> Any:
+    bits = builder.bitcast(builder.fadd(vector, _FLOATS([2.0**52 + 1023] * WIDTH)), _BITS)
+    return builder.bitcast(builder.shl(bits, _BITS([52] * WIDTH)), _FLOATS)
+
+
+def _rough_root(builder: Any, vector: Any) -> Any:
+    return builder.fpext(_call(builder, "sqrt", builder.fptrunc(vector, _SINGLES)), _FLOATS)
+
+
+def _choose(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+
+#: `load(array, *index)`: eight neighbouring floats of a C-contiguous array, from the element
+#: at `index`. Where the last axis has length WIDTH, its index can be left out. No bounds check.
+load = intrinsic(_load)
+#: `store(value, array, *index)`: the reverse of `load`.
+store = intrinsic(_store)
+#: `fill(number)`: the number in every lane.
+fill = _operation(lambda builder, value: value)
+#: `fused(a, b, c)`: a * b + c.
+fused = _operation(lambda builder, a, b, c: _call(builder, "fmuladd", a, b, c))
+#: `total(lanes)`: the sum over the lanes, as a number.
+total = _operation(_total, types.float64)
+root = _operation(lambda builder, value: _call(builder, "sqrt", value))
+#: The square root in single precision, which is three times as fast.
+rough_root = _operation(_rough_root)
+floor = _operation(lambda builder, value: _call(builder, "floor", value))
+absolute = _operation(lambda builder, value: _call(builder, "fabs", value))
+#: `where_less(a, b, then, otherwise)`: `then` in the lanes where a < b.
+where_less = _operation(_choose)
+minimum = _operation(lambda builder, a, b: _choose(builder, a, b, a, b))
+maximum = _operation(lambda builder, a, b: _choose(builder, b, a, a, b))
+#: `exponent(lanes)`: floor(log2) of positive normal numbers.
+exponent = _operation(_exponent)
+#: `power_of_two(lanes)`: for whole numbers from -1022 to 1023.
+power_of_two = _operation(_power_of_two)
