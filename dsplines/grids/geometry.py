@@ -1,0 +1,221 @@
+"""Where a grid's nodes lie."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsplines.arrays import Floats, Region
+from dsplines.errors import InputError
+from dsplines.grids.options import GridOptions
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+MOST_ALONG_AXIS = 10**7
+MOST_VALUES = 10**12
+#: Pixels along the longer side, where neither the caller nor the surface suggests a spacing.
+_DEFAULT_SIDE = 512
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The nodes, or pixel centres, along one side of a grid."""
+
+    values: NDArray[Any]
+    #: The signed step, and the outer edge of the first pixel; None for uneven nodes.
+    step: float | None
+    edge: float | None
+
+    @classmethod
+    def stepping(cls, values: Floats, step: float) -> Axis:
+        return cls(values, step, float(values[0]) - step / 2)
+
+    @classmethod
+    def through(cls, values: NDArray[Any]) -> Axis:
+        """Make an axis of given nodes, which count as even if they are so to rounding."""
+        if len(values) > 1:
+            even, step = np.linspace(float(values[0]), float(values[-1]), len(values), retstep=True)
+            rounding = 2 * float(np.spacing(np.abs(values).max()))
+            if np.abs(values - even).max() <= max(1e-4 * abs(step), rounding):
+                return cls.stepping(values, float(step))
+        return cls(values, None, None)
+
+    def thinned(self, stride: int) -> Axis:
+        """Keep the middle one of every `stride` nodes."""
+        values = self.values[min(stride, len(self.values)) // 2 :: stride]
+        if self.step is None:
+            return Axis(values, None, None)
+        return Axis.stepping(values, self.step * stride)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A grid's two axes and what they mean."""
+
+    x: Axis
+    y: Axis
+    #: The names of the x and y dimensions.
+    names: tuple[str, str] = ("x", "y")
+    crs: CRS | None = None
+    registration: str = "pixel"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.y.values), len(self.x.values)
+
+    @property
+    def transform(self) -> tuple[float, ...] | None:
+        """GDAL's six numbers from pixel corners to coordinates; None for uneven nodes."""
+        x, y = self.x, self.y
+        if x.edge is None or x.step is None or y.edge is None or y.step is None:
+            return None
+        return x.edge, x.step, 0.0, y.edge, 0.0, y.step
+
+    @property
+    def region(self) -> Region:
+        """The extent: to the pixels' outer edges, or to the outer nodes."""
+        ends: list[float] = []
+        for axis in (self.x, self.y):
+            if self.registration == "pixel" and axis.edge is not None and axis.step is not None:
+                ends += sorted([axis.edge, axis.edge + axis.step * len(axis.values)])
+            else:
+                ends += sorted([float(axis.values[0]), float(axis.values[-1])])
+        return ends[0], ends[1], ends[2], ends[3]
+
+    def describe(self) -> dict[str, Any]:
+        """Return the size and place of the grid, as JSON."""
+        transform = self.transform
+        return {
+            "shape": list(self.shape),
+            "spacing": transform and [abs(transform[1]), abs(transform[5])],
+            "region": list(self.region),
+            "registration": self.registration,
+            "crs": None if self.crs is None else crs_name(self.crs),
+        }
+
+    def thinned(self, side: int) -> Geometry:
+        """Keep evenly spread nodes, at most `side` along each axis."""
+        rows, columns = (math.ceil(size / side) for size in self.shape)
+        return replace(self, x=self.x.thinned(columns), y=self.y.thinned(rows))
+
+
+def crs_name(crs: CRS) -> str:
+    """Name a CRS in a few words, without searching the database."""
+    identifier = crs.to_json_dict().get("id")
+    code = f" ({identifier['authority']}:{identifier['code']})" if identifier else ""
+    return crs.name + code
+
+
+def lay_out(
+    options: GridOptions,
+    region: Region,
+    *,
+    names: tuple[str, str] = ("x", "y"),
+    crs: CRS | None = None,
+    natural_spacing: float | tuple[float, float] | None = None,
+) -> Geometry:
+    """Place a north-up grid over a surface's region, or over the one in the options.
+
+    >>> lay_out(GridOptions(spacing=2), (0.5, 7.2, 0, 4)).x.values
+    array([1., 3., 5., 7.])
+    """
+    if options.region is not None:
+        region = _unwrapped(options.region, crs)
+    west, east, south, north = region
+    nodes = options.registration == "node"
+    width, height = east - west, north - south
+    if options.spacing is not None:
+        shown = "/".join(f"{step:g}" for step in dict.fromkeys(options.spacing))
+        setting = f"spacing {shown} over a region of {width:g} by {height:g}"
+        dx, dy = options.spacing
+        check_size(height / dy, width / dx, setting)
+        if options.region is None:
+            x = _aligned(west, east, dx, nodes, setting)
+            y = _aligned(south, north, dy, nodes, setting)
+        else:
+            x = _spanning(west, east, max(1, round(width / dx)), nodes)
+            y = _spanning(south, north, max(1, round(height / dy)), nodes)
+            if not np.allclose([x[1], y[1]], [dx, dy], rtol=1e-6, atol=0):
+                warnings.warn(
+                    f"The region is not a whole number of steps of spacing {shown}. It is kept "
+                    f"exactly, and the spacing becomes {x[1]:.9g}/{y[1]:.9g}.",
+                    stacklevel=4,
+                )
+    else:
+        if options.shape is not None:
+            check_size(options.shape[0], options.shape[1], f"shape {options.shape}")
+            rows, columns = (size - nodes for size in options.shape)
+        else:
+            dx, dy = np.broadcast_to(natural_spacing or max(width, height) / _DEFAULT_SIDE, 2)
+            check_size(height / dy, width / dx, "the default spacing")
+            rows, columns = max(1, round(height / dy)), max(1, round(width / dx))
+        x, y = _spanning(west, east, columns, nodes), _spanning(south, north, rows, nodes)
+    margin = 0.5 if nodes else 0.0
+    x_axis, y_axis = Axis.stepping(*x), Axis.stepping(y[0][::-1].copy(), -y[1])
+    if options.spacing is None or options.region is not None:
+        x_axis = replace(x_axis, edge=west - margin * x[1])
+        y_axis = replace(y_axis, edge=north + margin * y[1])
+    return Geometry(x_axis, y_axis, names, crs, options.registration)
+
+
+def check_size(rows: float, columns: float, setting: str, layers: int = 1) -> None:
+    """Refuse a grid past the limits, before anything of its size is allocated."""
+    if max(rows, columns) > MOST_ALONG_AXIS or rows * columns * layers > MOST_VALUES:
+        times = f" x {layers:,} layers" if layers > 1 else ""
+        raise InputError(
+            f"The grid is too large: {setting} gives {rows:.6g} x {columns:.6g} nodes{times}, and "
+            f"the limits are {MOST_ALONG_AXIS:.0e} along an axis and {MOST_VALUES:.0e} in all. "
+            "Give a larger spacing (it is in the units of x and y), a smaller shape or a "
+            "smaller region."
+        )
+
+
+def _unwrapped(region: Region, crs: CRS | None) -> Region:
+    west, east, south, north = region
+    if west > east and crs is not None and crs.is_geographic:
+        east += 360
+    if west >= east:
+        raise InputError(
+            f"region is (west, east, south, north) with west < east, not {region}. Only "
+            "longitudes may run from a larger number to a smaller, across 180 degrees."
+        )
+    return west, east, south, north
+
+
+def _spanning(low: float, high: float, steps: int, nodes: bool) -> tuple[Floats, float]:
+    step = (high - low) / steps
+    _check_step(low, high, step)
+    if nodes:
+        return np.linspace(low, high, steps + 1), step
+    return low + (np.arange(steps) + 0.5) * step, step
+
+
+def _aligned(
+    low: float, high: float, step: float, nodes: bool, setting: str
+) -> tuple[Floats, float]:
+    _check_step(low, high, step)
+    offset = 0.0 if nodes else 0.5
+    # A node on the region's edge is kept even if rounding puts it just outside, and moved onto it.
+    slack = 4 * math.ulp(max(abs(low), abs(high))) / step
+    first, last = math.ceil(low / step - offset - slack), math.floor(high / step - offset + slack)
+    if last < first:
+        raise InputError(
+            f"The grid is empty: {setting} puts no node inside it. Give a smaller spacing; it is "
+            "in the units of x and y, which are degrees for longitude and latitude."
+        )
+    return np.clip((np.arange(first, last + 1) + offset) * step, low, high), step
+
+
+def _check_step(low: float, high: float, step: float) -> None:
+    largest = max(abs(low), abs(high))
+    if step < 64 * math.ulp(largest):
+        raise InputError(
+            f"A spacing of {step:g} is lost in rounding at coordinates near {largest:g}. "
+            "Give a larger spacing or a smaller shape."
+        )
