@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -12,12 +13,16 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
     from pyproj import CRS
 
+#: About the most points in a batch, and the size that readers aim at for a piece.
+BATCH_ROWS = 1 << 20
+
 
 @dataclass(frozen=True)
 class Batch:
     """Usable points: finite, with positive weights, in contiguous arrays of one length.
 
-    A site with several values appears once for each layer in which it has one.
+    The arrays are read-only, since they may be the caller's own, and may be empty. A site with
+    several values appears once for each layer in which it has one.
     """
 
     x: Floats
@@ -33,18 +38,26 @@ class Batch:
 
 
 class Piece(Protocol):
-    """A part of the input, of about a million points at most. It pickles small."""
+    """The part of the input that one task reads. It pickles small.
+
+    It has about a million points, unless it is a file that cannot be split.
+    """
 
     @property
     def rows(self) -> int:
-        """About how many points a read gives."""
+        """About how many points it holds."""
 
     @property
     def slow(self) -> bool:
         """Whether decoding costs so much that a binary copy pays on the second pass."""
 
-    def read(self) -> Batch:
-        """Read the points; every call gives the same."""
+    def __iter__(self) -> Iterator[Batch]:
+        """Read the points; every pass gives the same batches."""
+
+
+def batches(piece: Piece | Batch) -> Iterator[Batch]:
+    """Read a piece, or a computed part of a Dask collection, in batches of bounded size."""
+    return iter([piece] if isinstance(piece, Batch) else piece)
 
 
 @dataclass(frozen=True)
@@ -66,3 +79,5 @@ class PointSource:
     #: Changes whenever the files or the reading options do. Empty for data held in memory or
     #: by Dask, which the survey identifies by content.
     fingerprint: str = ""
+    #: What the user has been warned of, for the report.
+    warnings: list[str] = field(default_factory=list)
