@@ -11,16 +11,17 @@ from dsplines.arrays import Derivative, Floats, Region
 from dsplines.errors import InputError
 from dsplines.evaluator import Evaluator
 from dsplines.grids.geometry import crs_name
-from dsplines.grids.metadata import label_text
 from dsplines.grids.options import GridOptions
 from dsplines.grids.plan import GridPlan, plan_grid
 from dsplines.grids.variables import check_variables
+from dsplines.io.rasters.metadata import label_text
 from dsplines.layers import Layers
 from dsplines.pipeline.calling import Call
 from dsplines.pipeline.placing import place_grid
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
     from numpy.typing import DTypeLike
     from pyproj import CRS
 
@@ -139,6 +140,46 @@ class Field:
             dtype=dtype,
         )
         return lazy_grid(self._evaluator, self._plan_grid(options), dict(self._provenance))
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        variable: str | None = None,
+        select: Mapping[str, Any] | None = None,
+        contours: bool | int | Sequence[float] | None = None,
+        residuals: bool = False,
+        cmap: Any = None,
+    ) -> Axes:
+        """Draw shaded relief with a colour bar, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax
+            Where to draw; by default on a new figure.
+        variable
+            Any variable that `grid` offers; by default the first one's values.
+        select
+            A label for each further dimension, such as ``{"time": "2024-01-05"}``; by default
+            the first.
+        contours
+            True, about how many levels to draw, or the levels.
+        residuals
+            Draw instead a sample of the residuals over the distance to the data.
+        cmap
+            A matplotlib colour map or its name.
+        """
+        from dsplines.plotting import plot_field
+
+        return plot_field(
+            self,
+            ax,
+            variable=variable,
+            select=select,
+            contours=contours,
+            residuals=residuals,
+            cmap=cmap,
+        )
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -59,6 +59,11 @@ def cuts(size: int, chunk: int) -> list[slice]:
     return [slice(start, min(size, start + chunk)) for start in range(0, size, chunk)]
 
 
+def chunk_counts(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[int, ...]:
+    """Return how many chunks lie along each dimension."""
+    return tuple(math.ceil(size / chunk) for size, chunk in zip(shape, chunks, strict=True))
+
+
 def windows(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[Window]:
     """Give every chunk's window, in C order."""
     return itertools.product(*map(cuts, shape, chunks))

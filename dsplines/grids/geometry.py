@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 MOST_ALONG_AXIS = 10**7
 MOST_VALUES = 10**12
+#: The most nodes that a picture shows along an axis.
+PICTURE_SIDE = 1200
 #: Pixels along the longer side, where neither the caller nor the surface suggests a spacing.
 _DEFAULT_SIDE = 512
 
@@ -46,12 +48,11 @@ class Axis:
                 return cls.stepping(values, float(step))
         return cls(values, None, None)
 
-    def thinned(self, stride: int) -> Axis:
-        """Keep the middle one of every `stride` nodes."""
-        values = self.values[min(stride, len(self.values)) // 2 :: stride]
+    def thinned(self, kept: slice) -> Axis:
+        values = self.values[kept]
         if self.step is None:
             return Axis(values, None, None)
-        return Axis.stepping(values, self.step * stride)
+        return Axis.stepping(values, self.step * kept.step)
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,15 @@ class Geometry:
             "crs": None if self.crs is None else crs_name(self.crs),
         }
 
-    def thinned(self, side: int) -> Geometry:
-        """Keep evenly spread nodes, at most `side` along each axis."""
-        rows, columns = (math.ceil(size / side) for size in self.shape)
+    @property
+    def picture_nodes(self) -> tuple[slice, slice]:
+        """The evenly spread rows and columns that are enough for a picture."""
+        rows, columns = (math.ceil(size / PICTURE_SIDE) for size in self.shape)
+        return slice(rows // 2, None, rows), slice(columns // 2, None, columns)
+
+    def thinned(self) -> Geometry:
+        """Keep only the nodes of a picture."""
+        rows, columns = self.picture_nodes
         return replace(self, x=self.x.thinned(columns), y=self.y.thinned(rows))
 
 

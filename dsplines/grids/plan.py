@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dsplines.arrays import Booleans, Derivative, Floats
 from dsplines.errors import InputError
 from dsplines.evaluator import Evaluator
-from dsplines.grids.chunks import Window, choose_chunks
+from dsplines.grids.chunks import Window, choose_chunks, chunk_counts
 from dsplines.grids.geometry import Geometry, check_size
 from dsplines.grids.options import GridOptions
 from dsplines.grids.units import Ground, height_units
@@ -48,14 +48,17 @@ class GridPlan:
             math.prod(self.shape) * len(self.variables) * np.dtype(str(self.options.dtype)).itemsize
         )
 
-    def preview(self, side: int) -> GridPlan:
-        """Plan the first layer of each variable at no more than `side` nodes along an axis."""
-        geometry = self.geometry.thinned(side)
-        shape = (*[1] * len(self.layers.shape), *geometry.shape)
-        # Small chunks, since each may span much of a stored model.
-        chunks = tuple(min(size, side // 8) for size in shape)
-        sizes = dict(zip(self.sizes, shape, strict=True))
-        return replace(self, geometry=geometry, sizes=sizes, chunks=chunks)
+    @property
+    def chunk_count(self) -> int:
+        return math.prod(chunk_counts(self.shape, self.chunks))
+
+    def window(self, number: int) -> Window:
+        """Return the window of one chunk, counted in C order."""
+        index = np.unravel_index(number, chunk_counts(self.shape, self.chunks))
+        return tuple(
+            slice(int(place) * chunk, min(size, (int(place) + 1) * chunk))
+            for place, chunk, size in zip(index, self.chunks, self.shape, strict=True)
+        )
 
 
 def plan_grid(options: GridOptions, geometry: Geometry, layers: Layers) -> GridPlan:

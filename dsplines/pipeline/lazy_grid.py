@@ -14,9 +14,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
 from dsplines.evaluator import Evaluator
-from dsplines.grids import metadata
 from dsplines.grids.chunks import Window, cuts, windows
 from dsplines.grids.plan import GridPlan, compute_window
+from dsplines.io.rasters import metadata
 
 
 class Shared:

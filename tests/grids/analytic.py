@@ -6,7 +6,12 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from dsplines.field import Field
+from dsplines.grids.options import GridOptions
+from dsplines.io.location import Location
+from dsplines.io.publish import claim
 from dsplines.layers import Layers
+from dsplines.pipeline.gridding import write_grid
+from dsplines.pipeline.runner import Runner
 
 #: Coefficient [i, j] multiplies x**i y**j.
 CUBIC = [[1.0, -2.0, 0.5], [3.0, 0.25, 0.0], [-0.5, 0.1, 0.0]]
@@ -78,3 +83,9 @@ def hill(crs="EPSG:32633", **keywords):
     region = (500_000.0, 500_600.0, 4_000_000.0, 4_000_400.0)
     terms = [[100.0, 0, -1e-3], [0, 0, 0], [-1e-3, 0, 0]]
     return Analytic(terms, region, origin=PEAK, crs=crs, sites=[PEAK], **keywords)
+
+
+def write(field, path, *, zarr_format=2, fingerprint="", overwrite=False, **options):
+    with claim(Location(path), overwrite) as output:
+        keywords = {"runner": Runner(), "zarr_format": zarr_format, "fingerprint": fingerprint}
+        return write_grid(field, GridOptions(**options), output, **keywords)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dsplines.grids.plan import CRS_COORDINATE, GridPlan
 from dsplines.grids.variables import Variable
+from dsplines.io.plain import plain
 from dsplines.version import __version__
 
 if TYPE_CHECKING:
@@ -76,15 +77,32 @@ def global_attributes(plan: GridPlan, provenance: dict[str, Any]) -> dict[str, A
         # GMT's mark of registration.
         "node_offset": int(plan.geometry.registration == "pixel"),
         "dsplines_kind": "grid",
-        "dsplines_provenance": json.dumps(record, default=plain),
+        "dsplines_provenance": json.dumps(plain(record)),
     }
 
 
-def plain(value: Any) -> Any:
-    """Return a NumPy value as JSON can hold it, and anything else that JSON cannot as text."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
-        return value.tolist()
-    return value if isinstance(value, str | int | float | list | tuple) else str(value)
+def encoded_coordinates(plan: GridPlan) -> dict[str, Coordinate]:
+    """Return the coordinates as files hold them: times as numbers, other objects as text."""
+    result = coordinates(plan)
+    for name in plan.layers.dimensions:
+        dimensions, values, attributes = result[name]
+        if values.dtype.kind in "MmO":
+            import xarray
+
+            variable = xarray.Variable(dimensions, values, attributes)
+            for coder in (xarray.coders.CFDatetimeCoder(), xarray.coders.CFTimedeltaCoder()):
+                variable = coder.encode(variable)
+            values, attributes = variable.values, variable.attrs
+        if values.dtype.kind not in "iuf":
+            values = values.astype(str)
+        result[name] = Coordinate(dimensions, values, attributes)
+    return result
+
+
+def stored_attributes(plan: GridPlan, variable: Variable) -> dict[str, Any]:
+    """Return a variable's attributes in a file, where the CRS must be listed as a coordinate."""
+    listed = {} if plan.geometry.crs is None else {"coordinates": CRS_COORDINATE}
+    return variable_attributes(plan, variable) | listed
 
 
 def _kept(attributes: dict[str, Any]) -> dict[str, Any]:

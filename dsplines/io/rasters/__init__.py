@@ -1,0 +1,1 @@
+"""Grids in files: Zarr, NetCDF and GeoTIFF."""
