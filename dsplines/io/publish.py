@@ -93,7 +93,8 @@ class Output:
         self.identity = ""
         self._overwrite = overwrite
         self._lock = lock
-        self._work = work_folder(location)
+        #: The hidden folder beside the output that holds the lock and the draft.
+        self.workspace = work_folder(location)
         self._attempt: Location | None = None
         self._resumable = False
 
@@ -105,7 +106,7 @@ class Output:
         """
         self._resumable = bool(fingerprint)
         # A folder for each fingerprint keeps a dead run's last tasks out of a different draft.
-        self._attempt = self._work / digest(fingerprint or uuid.uuid4().hex)
+        self._attempt = self.workspace / digest(fingerprint or uuid.uuid4().hex)
         identity = self._attempt / "identity"
         self.resumed = identity.exists()
         self._clear(keep=self._attempt.name if self.resumed else "")
@@ -146,7 +147,7 @@ class Output:
         if not target.exists() or (target.is_file() and draft.is_file()):
             os.replace(draft, target)
         elif not _exchange(draft, target):
-            os.rename(target, (self._work / "previous").path)
+            os.rename(target, (self.workspace / "previous").path)
             try:
                 os.rename(draft, target)
             finally:
@@ -159,7 +160,7 @@ class Output:
             filesystem.cp_file(source, target)
             return
         names = [path[len(source) + 1 :] for path in filesystem.find(source)]
-        (self._work / "publishing").write_bytes(b"")
+        (self.workspace / "publishing").write_bytes(b"")
         for mark in reversed(ROOT_METADATA):
             (self.location / mark).remove()
         self.location.remove()
@@ -170,14 +171,14 @@ class Output:
                 [f"{target}/{name}" for name in group],
                 on_error="raise",
             )
-        (self._work / "publishing").remove()
+        (self.workspace / "publishing").remove()
 
     def _clear(self, keep: str = "") -> None:
-        for name in self._work.names():
+        for name in self.workspace.names():
             if name not in (keep, "lock", "publishing"):
                 with contextlib.suppress(NotADirectoryError):
-                    (self._work / name / "identity").remove()
-                (self._work / name).remove()
+                    (self.workspace / name / "identity").remove()
+                (self.workspace / name).remove()
 
     def _abandon(self, error: BaseException | None) -> None:
         """Drop the draft, unless the same command could resume it."""

@@ -15,9 +15,12 @@ from dsplines.io.location import redact
 #: Below this a worker is paused by its own libraries, and the job would hang.
 LEAST_MEMORY_LIMIT = 500_000_000
 MOST_WORKERS_A_CORE = 8
+CONNECT_SECONDS = 10
 
 
-def check_cluster(workers: int | None, memory_limit: str | None, scheduler: str | None) -> None:
+def check_cluster(
+    workers: int | None = None, memory_limit: str | None = None, scheduler: str | None = None
+) -> None:
     """Refuse settings that cannot give a working cluster."""
     if scheduler is not None and (workers is not None or memory_limit is not None):
         raise InputError(
@@ -71,7 +74,7 @@ def cluster(
             client = Client(stack.enter_context(local))
         else:
             try:
-                client = Client(scheduler, timeout=10)
+                client = Client(scheduler, timeout=CONNECT_SECONDS)
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"No Dask scheduler answers at {redact(scheduler)}. Give --scheduler the "
