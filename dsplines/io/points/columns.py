@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dsplines.errors import InputError
@@ -111,11 +111,6 @@ def names_axes(names: Sequence[str]) -> bool:
     return bool(plain & _X_NAMES and plain & _Y_NAMES)
 
 
-def time_column(names: Sequence[str]) -> int | None:
-    """Return the position of a column that is named like a time."""
-    return next((at for at, name in enumerate(names) if plain_name(name) in _TIME_NAMES), None)
-
-
 def find_column(wanted: str | int, names: Sequence[str], where: str) -> int:
     """Return the position of a column given by its name, in any case, or by its position."""
     if isinstance(wanted, str):
@@ -179,6 +174,34 @@ def choose_columns(
         warnings.append(f"{where}: x is {names[x]!r} and y is {names[y]!r}; are they swapped?")
     values = values if with_values else []
     return Choice(tuple(names), x, y, tuple(values), weights, time, tuple(warnings))
+
+
+def choose_values(
+    names: Sequence[str], candidates: list[int], where: str, *, every: bool
+) -> tuple[int, ...]:
+    """Choose among a Dataset's variables: the one with a usual name, unless `every`, or all."""
+    plain = {at: plain_name(names[at]) for at in candidates}
+    values = [
+        at for at in plain if plain[at] not in _LABEL_NAMES | _X_NAMES | _Y_NAMES
+    ] or candidates
+    if not values:
+        raise _unsettled(where, "no variable holds values at the sites", names)
+    if not every and _VALUE_NAMES.intersection(plain.values()):
+        return (_value(plain, values, names, where),)
+    return tuple(values)
+
+
+def warn_of_long_table(choice: Choice, x: Sequence[Any], y: Sequence[Any], where: str) -> Choice:
+    """Add a warning if these first sites repeat and there is a time column that is not used."""
+    names = [plain_name(name) for name in choice.names]
+    at = next((at for at, name in enumerate(names) if name in _TIME_NAMES), None)
+    if at is None or at in choice.used or 2 * len(set(zip(x, y, strict=True))) > len(x):
+        return choice
+    warning = (
+        f"{where}: sites repeat, and all times are fitted as one surface. For a surface at each "
+        f"time, give --time {choice.names[at]} (time={choice.names[at]!r})."
+    )
+    return replace(choice, warnings=(*choice.warnings, warning))
 
 
 def _named_axes(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array
@@ -12,8 +13,8 @@ from numpy.typing import NDArray
 
 from dsplines.errors import InputError
 from dsplines.io.points.columns import Choice
-from dsplines.io.points.memory import check_shapes, is_lazy, rows_of
-from dsplines.io.points.screening import Screen
+from dsplines.io.points.memory import check_shapes, is_lazy
+from dsplines.io.points.screening import Screen, rows_of
 from dsplines.io.points.times import as_times, distinct_times
 from dsplines.io.source import BATCH_ROWS, Batch
 
@@ -38,7 +39,9 @@ def aligned_blocks(columns: dict[int, Any], choice: Choice, table: Any = None) -
     else:
         arrays = {at: _sized(column) for at, column in columns.items()}
         check_shapes({choice.names[at]: array.shape for at, array in arrays.items()})
-        parts = chunk_alike(list(arrays.values()))
+        along = [list(axis) for axis in zip(*(a.chunks for a in arrays.values()), strict=True)]
+        chunks = common_chunks(along, BATCH_ROWS)
+        parts = [list(to_blocks(array, chunks).flat) for array in arrays.values()]
     return [dict(zip(columns, block, strict=True)) for block in zip(*parts, strict=True)]
 
 
@@ -53,22 +56,24 @@ def _sized(column: Any) -> Any:
     return column.copy().compute_chunk_sizes() if math.isnan(column.size) else column
 
 
-def chunk_alike(arrays: list[Any], rows: int = BATCH_ROWS) -> list[list[Delayed]]:
-    """Return the blocks of Dask arrays of one shape, split to hold about `rows` at most."""
-    # Splitting only ever shrinks chunks: merging them could gather a whole array in a task.
+def common_chunks(along: list[list[tuple[int, ...]]], rows: int) -> list[tuple[int, ...]]:
+    """Return chunks that respect all the given ones along each axis, of `rows` values at most."""
+    # Chunks are only ever split: merging them could gather a whole array in one task.
     edges = [
-        np.unique(np.concatenate([np.cumsum([0, *array.chunks[axis]]) for array in arrays]))
-        for axis in range(arrays[0].ndim)
+        np.unique(np.concatenate([np.cumsum([0, *sizes]) for sizes in axis])) for axis in along
     ]
-    chunks = [tuple(np.diff(along).tolist()) or (0,) for along in edges]
+    chunks = [tuple(np.diff(axis).tolist()) or (0,) for axis in edges]
     for axis in range(len(chunks)):
         others = math.prod(max(sizes) for at, sizes in enumerate(chunks) if at != axis)
         most = max(rows // max(others, 1), 1)
         chunks[axis] = tuple(part for size in chunks[axis] for part in _split(size, most))
-    return [
-        list(array.rechunk(tuple(chunks), method="tasks").to_delayed(optimize_graph=False).flat)
-        for array in arrays
-    ]
+    return chunks
+
+
+def to_blocks(array: Any, chunks: Sequence[tuple[int, ...]]) -> Any:
+    """Return a Dask array's blocks, after splitting, as an array of delayed objects."""
+    # Optimised one by one, columns with a common source would each compute it.
+    return array.rechunk(tuple(chunks), method="tasks").to_delayed(optimize_graph=False)
 
 
 def _split(size: int, most: int) -> list[int]:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dsplines.errors import InputError
-from dsplines.io.points.columns import Choice, choose_columns, time_column
+from dsplines.io.points.columns import Choice, choose_columns, warn_of_long_table
 from dsplines.io.points.crs import Agreement
 from dsplines.io.points.options import ReadOptions
-from dsplines.io.points.screening import Rows, Screen, check_numeric
+from dsplines.io.points.screening import Rows, Screen, check_numeric, rows_of
 from dsplines.io.points.times import UnreadableTime, as_times, distinct_times, time_coordinate
 from dsplines.io.source import BATCH_ROWS, Batch, Piece, PointSource
 from dsplines.layers import Layers
@@ -99,18 +99,6 @@ def open_table(table: Any, options: ReadOptions) -> PointSource:
     return _open_columns({at: columns[at] for at in choice.used}, choice, options, whole)
 
 
-def warn_of_long_table(choice: Choice, x: Sequence[Any], y: Sequence[Any], where: str) -> Choice:
-    """Add a warning if these first sites repeat and there is a time column that is not used."""
-    at = time_column(choice.names)
-    if at is None or at in choice.used or 2 * len(set(zip(x, y, strict=True))) > len(x):
-        return choice
-    warning = (
-        f"{where}: sites repeat, and all times are fitted as one surface. For a surface at each "
-        f"time, give --time {choice.names[at]} (time={choice.names[at]!r})."
-    )
-    return replace(choice, warnings=(*choice.warnings, warning))
-
-
 def _index_names(table: Any) -> list[Any]:
     return list(getattr(table.index, "names", None) or [table.index.name])
 
@@ -191,17 +179,6 @@ def check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
             f"The arrays must have the same length and shape, but {listed}. For several values "
             "at each site, or for a lattice, pass xarray objects with named dimensions."
         )
-
-
-def rows_of(columns: Mapping[int, Any], choice: Choice) -> Rows:
-    """Give each of a table's columns, keyed by position, its role."""
-    return Rows(
-        columns[choice.x],
-        columns[choice.y],
-        [columns[at] for at in choice.values],
-        None if choice.weights is None else columns[choice.weights],
-        None if choice.time is None else columns[choice.time],
-    )
 
 
 def _flat(column: Any) -> Any:

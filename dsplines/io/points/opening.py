@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+from dsplines.errors import InputError
+from dsplines.io.location import Location
+from dsplines.io.points.files import MapTasks, open_files
 from dsplines.io.points.memory import open_arrays, open_table
 from dsplines.io.points.options import ReadOptions
 from dsplines.io.source import PointSource
 
-#: Applies a function to each item, perhaps through Dask, and returns the results in order.
-MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+_PATH_TYPES = (str, os.PathLike, Location)
+
+
+@dataclass(frozen=True)
+class Named:
+    """An xarray object whose names are to be kept in place of x, y and z."""
+
+    data: Any
+    #: The variables to fit; all that are at the sites, if none is named.
+    values: tuple[str, ...] = ()
 
 
 def open_points(
@@ -29,13 +42,37 @@ def open_points(
     [(array([5., 7.]), {'not finite': 1})]
     """
     options = options or ReadOptions()
-    source = _open_held(data, options)
+    if isinstance(data, Iterator) and not hasattr(data, "read"):  # Such as Path.glob's.
+        data = list(data)
+    if isinstance(data, _PATH_TYPES):
+        data = [data]
+    if isinstance(data, tuple | list) and not data:
+        raise InputError("There are no points: the list of inputs is empty.")
+    if isinstance(data, tuple | list) and all(isinstance(item, _PATH_TYPES) for item in data):
+        source = open_files(data, options, storage_options, map_tasks)
+    else:
+        source = _open_held(data, options)
     for warning in source.warnings:
         warnings.warn(warning, stacklevel=3)
     return source
 
 
 def _open_held(data: Any, options: ReadOptions) -> PointSource:
-    if isinstance(data, tuple | list):
+    if options.classes is not None:
+        raise InputError("Only LAS and LAZ files have classes: leave out classes=.")
+    sequence = isinstance(data, tuple | list)
+    labelled = [hasattr(item, "dims") for item in (data if sequence else [data])]
+    if isinstance(data, Named) or labelled == [True] * (3 if sequence else 1):
+        from dsplines.io.points.labelled import open_labelled
+
+        if isinstance(data, Named):
+            return open_labelled(data.data, options, named=data.values)
+        return open_labelled(data, options)
+    if sequence:
         return open_arrays(data, options)
-    return open_table(data, options)
+    if isinstance(data, Mapping) or getattr(data, "ndim", None) or hasattr(data, "to_pandas"):
+        return open_table(data, options)
+    raise InputError(
+        f"Cannot read points from {type(data).__name__}. Give (x, y, z) arrays, a DataFrame, "
+        "an xarray Dataset, or paths."
+    )

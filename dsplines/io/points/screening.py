@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dsplines.arrays import Booleans, Floats, Integers
 from dsplines.errors import InputError
+from dsplines.io.points.columns import Choice
 from dsplines.io.points.crs import transformer
 from dsplines.io.points.options import ReadOptions
 from dsplines.io.points.times import time_steps
@@ -102,6 +103,17 @@ class Screen:
             )
         faults["not finite"] = faults.get("not finite", False) | ~np.isfinite(weights)
         faults["zero weight"] = weights == 0
+
+
+def rows_of(columns: Mapping[int, Any], choice: Choice) -> Rows:
+    """Give each of a table's columns, keyed by position, its role."""
+    return Rows(
+        columns[choice.x],
+        columns[choice.y],
+        [columns[at] for at in choice.values],
+        None if choice.weights is None else columns[choice.weights],
+        None if choice.time is None else columns[choice.time],
+    )
 
 
 def as_floats(column: Any, role: str, where: str) -> Floats:

@@ -1,0 +1,89 @@
+"""The grammar of a line of text: comments, cells, numbers and missing values."""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+from functools import cache
+
+#: The marks that open a comment; ">" opens GMT's segment headers.
+COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/?A|NV)|[>%!]|//)"
+MISSING = frozenset(
+    {"", "-", "--", ".", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "none", "nat"}
+    | {"<na>", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!"}
+)
+_PADDING = " \t\u00a0\u202f\u2009\u200b\ufeff\x0c\x1a"
+_BLANK_SEPARATED = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
+_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+
+comment_mark = re.compile(COMMENT).match
+
+
+def split(line: str, delimiter: str, following: Iterable[str] = ()) -> list[str]:
+    """Split a line into cells as typed. A quoted cell may run on into the lines that follow.
+
+    Raises `csv.Error` if the quotes do not pair up.
+
+    >>> split('1, "a, b",3', ","), split(' 1  "a b" 3', " ")
+    (['1', 'a, b', '3'], ['1', 'a b', '3'])
+    """
+    if delimiter == " ":
+        found = _BLANK_SEPARATED.findall(line)
+        return [bare or quoted.replace('""', '"') for quoted, bare in found]
+    if '"' not in line:
+        return line.split(delimiter)
+
+    def lines() -> Iterable[str]:
+        yield re.sub(rf'(?<!")" +(?={re.escape(delimiter)}|$)', '"', line) + "\n"
+        for text in following:
+            yield text + "\n"
+
+    return next(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True))
+
+
+def trim(cell: str) -> str:
+    """Remove the padding from a cell, visible or not."""
+    return cell.strip(_PADDING)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a trimmed cell is a usual way of writing that there is no value."""
+    return cell.lower() in MISSING
+
+
+@cache
+def _number_pattern(decimal: str, grouped: bool) -> re.Pattern[str]:
+    mark = re.escape(decimal)
+    # Only the other decimal mark and the plain space can be mistaken for something else.
+    separators = "'\u2019\u00a0\u202f\u2009" + ((" ." if decimal == "," else " ,") * grouped)
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?P<group>[{separators}])\d{{3}}(?:(?P=group)\d{{3}})*)"
+    return re.compile(
+        rf"[+\u2212-]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eEdD][+\u2212-]?\d+)?", re.ASCII
+    )
+
+
+def number(cell: str, decimal: str, grouped: bool = False) -> float | None:
+    """Read a trimmed cell as a number, or return None. `grouped` allows 1,234.5 or 1.234,5.
+
+    >>> number("1,5D2", ","), number("1,234", "."), number("1,234", ".", grouped=True)
+    (150.0, None, 1234.0)
+    """
+    found = _number_pattern(decimal, grouped).fullmatch(cell)
+    if found is None:
+        return math.nan if _NOT_FINITE.fullmatch(cell) else None
+    if found["group"]:
+        cell = cell.replace(found["group"], "")
+    try:
+        return float(cell)
+    except ValueError:
+        return float(cell.translate({ord(decimal): ".", 0x2212: "-", ord("d"): "e", ord("D"): "e"}))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a trimmed cell is a number in any of the notations."""
+    return any(
+        pattern.fullmatch(cell)
+        for pattern in (_number_pattern(".", True), _number_pattern(",", True), _NOT_FINITE)
+    )

@@ -1,0 +1,79 @@
+"""Text files as parts: each line belongs to the part in which it starts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from dsplines.errors import InputError
+from dsplines.io.points.listing import Entry
+from dsplines.io.points.options import ReadOptions
+from dsplines.io.points.parts import FilePlan, Part, table_plan
+from dsplines.io.points.screening import Rows, rows_of
+from dsplines.io.points.text.bulk import parse_bulk
+from dsplines.io.points.text.dialect import Dialect, find_dialect
+from dsplines.io.points.text.layout import find_layout
+from dsplines.io.points.text.records import LineError, Records, parse_lines
+from dsplines.io.points.text.stream import HEAD_BYTES, Stream, open_stream
+from dsplines.io.source import BATCH_ROWS
+
+_USUAL_COMPRESSION = 3
+_LARGEST_PART_BYTES = 128 << 20
+
+
+@dataclass(frozen=True)
+class _ByteRange:
+    stream: Stream
+    dialect: Dialect
+    start: int
+    #: None for the end of the file.
+    stop: int | None
+    #: Whether `start` is known to be the start of a line.
+    aligned: bool
+    rows: int
+
+    def read(self) -> Iterator[Rows]:
+        start = self.start if self.aligned else self.stream.line_start(self.start)
+        stop = None if self.stop is None else self.stream.line_start(self.stop)
+        for records in read_records(self.stream, self.dialect, start, stop):
+            dropped = {"commented out": records.commented} if records.commented else {}
+            yield replace(rows_of(records.columns, self.dialect.choice), dropped=dropped)
+
+
+def read_records(
+    stream: Stream, dialect: Dialect, start: int, stop: int | None, *, keep_cells: bool = False
+) -> Iterator[Records]:
+    """Parse the lines between two offsets, block by block."""
+    for offset, block in stream.blocks(start, stop):
+        records = None if keep_cells else parse_bulk(block, dialect)
+        try:
+            yield records or parse_lines(block, dialect, keep_cells=keep_cells)
+        except LineError as error:
+            line = stream.line_at(offset) + error.line
+            raise InputError(f"{stream.location}, line {line}: {error.problem}") from None
+
+
+def plan_text(entry: Entry, options: ReadOptions) -> FilePlan:
+    """Plan a text file from its first lines."""
+    where = str(entry.location)
+    stream, head = open_stream(entry.location, options.encoding)
+    layout = find_layout(head, options, where)
+    if layout is None:
+        return FilePlan(entry.location, [], {})
+    dialect = find_dialect(layout, options, where)
+
+    start = layout.first.offset
+    size = entry.size * (_USUAL_COMPRESSION if stream.compression else 1)
+    length = max((len(head) if len(head) < HEAD_BYTES else size) - start, 1)
+    rows = max(round(length / layout.line_bytes), 1) * len(dialect.choice.values)
+    count = 1
+    if stream.seekable and not layout.multiline:
+        count = min(max(-(-rows // BATCH_ROWS), -(-length // _LARGEST_PART_BYTES)), length)
+    edges = [start + length * number // count for number in range(count)]
+    parts: list[Part] = [
+        _ByteRange(stream, dialect, begin, end, begin == start, rows // count)
+        for begin, end in pairwise([*edges, None])
+        if begin is not None
+    ]
+    return table_plan(entry.location, parts, dialect.choice, slow=True)
