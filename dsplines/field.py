@@ -197,7 +197,7 @@ class Field:
 
     def _rows(self) -> dict[str, str]:
         layers = self._layers
-        rows = {"region": "x {:.10g} to {:.10g}, y {:.10g} to {:.10g}".format(*self.region)}
+        rows = {"region": self._extent()}
         if self.crs is not None:
             rows["crs"] = crs_name(self.crs)
         units = {name: layers.attributes.get(name, {}).get("units") for name in layers.names}
@@ -208,6 +208,9 @@ class Field:
             first, last = map(label_text, (values[0], values[-1]))
             rows[name] = f"{len(values):,} values, {first} to {last}"
         return rows | {name: str(value) for name, value in self._summary.items()}
+
+    def _extent(self) -> str:
+        return "x {:.10g} to {:.10g}, y {:.10g} to {:.10g}".format(*self.region)
 
     def _checked_derivative(self, derivative: Any) -> Derivative:
         try:

@@ -45,7 +45,9 @@ Extremes = tuple[float, float, int]
 
 _STAGE = "grid"
 #: A grid is refused if it would not fit on the disk even when compressed by this factor.
-_HOPED_COMPRESSION = 3
+_HOPED_COMPRESSION = 1.5
+#: Chunks beyond max_distance take no room, and there is no telling beforehand how many they are.
+_HOPED_BLANKING = 50
 #: A chunk takes some 20 ms, too short for a cluster's task, so large grids take several at once.
 _MOST_CHUNKS_IN_TASK = 16
 _FEWEST_GROUPED_TASKS = 512
@@ -197,8 +199,7 @@ def _check_room(plan: GridPlan, output: Location, format_name: str) -> None:
     if not output.is_local and format_name != ZARR:
         output = Location(tempfile.gettempdir())
     free = output.free_bytes()
-    # Chunks beyond max_distance take no room, and there is no telling yet how many they are.
-    compression = _HOPED_COMPRESSION * (1 if plan.options.max_distance is None else 30)
+    compression = _HOPED_COMPRESSION if plan.options.max_distance is None else _HOPED_BLANKING
     if free is not None and plan.bytes > compression * free:
         options, (rows, columns) = plan.options, plan.geometry.shape
         setting = "like" if options.like else "shape" if options.shape else "spacing"

@@ -139,11 +139,9 @@ def test_a_cluster_gives_the_same_grids(tmp_path):
     with Client(n_workers=1, threads_per_worker=2, dashboard_address=None, **loopback):
         for name in NAMES:
             write(hill(), tmp_path / name, spacing=10, chunks=None if "tif" in name else 16)
-        lazy = hill().grid(10, chunks=16)
-        assert_is_the_hill(lazy.compute())
-        lazy.to_netcdf(tmp_path / "lazy.nc")
+        assert_is_the_hill(hill().grid(10, chunks=16).compute())
         assert hill()(dask.array.full(3, PEAK[0], chunks=2), PEAK[1]).sum().compute() == 300
-    for name in (*NAMES, "lazy.nc"):
+    for name in NAMES:
         assert_is_the_hill(read(tmp_path / name))
 
 

@@ -22,8 +22,10 @@ def create_variables(location: Location, plan: GridPlan, zarr_format: int) -> No
     """Create the variables' arrays, keeping any chunks that a dead run left in them."""
     for variable in plan.variables:
         with contextlib.suppress(FileNotFoundError, ValueError):
-            open_variable(location, variable.name, zarr_format)
-            continue
+            array = open_variable(location, variable.name, zarr_format)
+            # Format 2 describes an array in two files, and a kill may come between them.
+            if zarr_format == 3 or "_ARRAY_DIMENSIONS" in array.attrs:
+                continue
         attributes = metadata.stored_attributes(plan, variable)
         if plan.geometry.crs is not None:
             # GDAL 3.6 looks nowhere else.
