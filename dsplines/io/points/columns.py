@@ -12,17 +12,19 @@ from dsplines.io.points.options import ReadOptions
 
 # Pairs of usual names, the most trusted first. Plane coordinates come before degrees, since a
 # table that has both is fitted better in the plane.
-_LONGITUDES = {"longitude", "lon", "long", "lng", "longitud"}
-_LATITUDES = {"latitude", "lat", "latitud"}
+_LONGITUDES = {"longitude", "lon", "long", "lng", "longitud", "lange", "laenge"}
+_LATITUDES = {"latitude", "lat", "latitud", "breite"}
 _AXES = [
     ({"x"}, {"y"}),
     ({"easting", "eastings", "rechtswert"}, {"northing", "northings", "hochwert"}),
     (_LONGITUDES, _LATITUDES),
-    ({"east"}, {"north"}),
+    ({"east", "est", "este", "ost"}, {"north", "nord", "norte"}),
     ({"e"}, {"n"}),
 ]
 _X_NAMES = {name for names, _ in _AXES for name in names}
 _Y_NAMES = {name for _, names in _AXES for name in names}
+#: Names of a second pair of coordinates; the short ones may as well be values.
+_OTHER_AXES = (_X_NAMES | _Y_NAMES) - {"e", "n", "east", "north"}
 _VALUES = [
     {"z"},
     {"value", "values", "val"},
@@ -33,10 +35,11 @@ _VALUE_NAMES = {name for names in _VALUES for name in names}
 _TIME_NAMES = {"time", "date", "datetime", "timestamp"}
 _LABEL_NAMES = {"", "id", "fid", "objectid", "index", "unnamed0", "station", "stationid", "point"}
 # Words that qualify a name without changing what it stands for.
-_QUALIFIERS = {
-    *("m", "km", "ft", "metres", "meters", "feet", "deg", "degree", "degrees", "dd", "decimal"),
-    *("utm", "wgs84", "coord", "coordinate", "pos", "position", "point", "gps", "msl"),
-}
+_QUALIFIER = re.compile(
+    r"k?m|ft|met(re|er)s|feet|deg(rees?)?|dd|decimal|coord(inate)?|pos(ition)?|point|gps|msl"
+    r"|(utm|wgs|nad|etrs|navd)\d*[ns]?"
+)
+_QUALIFIED = re.compile(rf"([xyz]|lat|lon)(?:{_QUALIFIER.pattern}|val|value)")
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,8 @@ def plain_name(name: str) -> str:
     text = re.sub(r"[(\[].*[)\]]", " ", unicodedata.normalize("NFKD", name))
     text = "".join(mark for mark in text if not unicodedata.combining(mark))
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower())
-    return "".join([word for word in words if word not in _QUALIFIERS] or words)
+    plain = "".join([word for word in words if not _QUALIFIER.fullmatch(word)] or words)
+    return found[1] if (found := _QUALIFIED.fullmatch(plain)) else plain
 
 
 def names_axes(names: Sequence[str]) -> bool:
@@ -181,9 +185,7 @@ def choose_values(
 ) -> tuple[int, ...]:
     """Choose among a Dataset's variables: the one with a usual name, unless `every`, or all."""
     plain = {at: plain_name(names[at]) for at in candidates}
-    values = [
-        at for at in plain if plain[at] not in _LABEL_NAMES | _X_NAMES | _Y_NAMES
-    ] or candidates
+    values = [at for at in plain if plain[at] not in _LABEL_NAMES | _OTHER_AXES] or candidates
     if not values:
         raise _unsettled(where, "no variable holds values at the sites", names)
     if not every and _VALUE_NAMES.intersection(plain.values()):
@@ -231,7 +233,7 @@ def _value(plain: dict[int, str], free: list[int], names: Sequence[str], where: 
         if found := [at for at, name in plain.items() if name in usual]:
             break
     else:
-        found = [at for at in free if plain[at] not in _TIME_NAMES | _X_NAMES | _Y_NAMES]
+        found = [at for at in free if plain[at] not in _TIME_NAMES | _OTHER_AXES]
     if not found:
         raise _unsettled(where, "there is no column of values besides x and y", names)
     if len(found) > 1:
@@ -251,7 +253,9 @@ def _in_order(free: dict[int, str], names: Sequence[str], where: str, needed: in
         (found | (known & {name})) - role
         for name, found, role in zip(free.values(), words, roles, strict=False)
     )
-    if len(free) > 3 or contradicted:
+    x, y, *_ = free.values()
+    swapped = x.startswith(("y", "lat", "north")) or y.startswith(("x", "lon", "east"))
+    if len(free) > 3 or contradicted or swapped:
         raise _unsettled(where, "nothing says which columns are x, y and z", names)
     return list(free)[:needed]
 

@@ -157,7 +157,10 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
     if entry.is_store:
         store: Any = location.zarr_store(read_only=True)
         with xr.open_dataset(store, engine="zarr", consolidated=False, **settings) as dataset:
-            yield dataset
+            # Zarr lists its arrays in an order that changes from one opening to the next.
+            order = sorted(dataset.variables, key=str)
+            variables = {name: dataset.variables[name] for name in order}
+            yield xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
         return
     netcdf = require("netCDF4", "netcdf", f"Reading {location}")
     from dask.utils import SerializableLock

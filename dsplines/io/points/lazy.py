@@ -51,7 +51,7 @@ def _sized(column: Any) -> Any:
         if hasattr(column, "iloc") and not isinstance(column.dtype, np.dtype):
             column = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return dask.array.from_array(np.asanyarray(column), chunks=BATCH_ROWS, name=False)
-    if hasattr(column, "iloc"):
+    if hasattr(column, "divisions"):
         return column.to_dask_array(lengths=True)
     return column.copy().compute_chunk_sizes() if math.isnan(column.size) else column
 

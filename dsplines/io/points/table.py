@@ -106,7 +106,7 @@ def _text(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, _Read
         return [*row[: width - 1], *[""] * (width - 1 - len(row)), last]
 
     def read() -> Iterator[TablePiece]:
-        for records in read_records(stream, dialect, layout.first.offset, None, keep_cells=True):
+        for records in read_records(stream, dialect, layout.start, None, keep_cells=True):
             if records.cells:
                 rows = (row if len(row) == width else to_width(row) for row in records.cells)
                 cells = [list(column) for column in zip(*rows, strict=True)]

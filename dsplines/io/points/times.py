@@ -15,6 +15,7 @@ from dsplines.errors import InputError
 #: Each distinct time is a whole surface, so a time for each point must be refused.
 MAX_TIMES = 100_000
 _ISO_DATE = re.compile(r"\d{4}([-/])\d\d?(\1\d\d?([ T].*)?)?")
+_NAMED_MONTH = re.compile(r"(\d\d?[ -][A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,?)[ -]\d{4}( [\d:]+)?")
 
 
 class UnreadableTime(InputError):
@@ -62,8 +63,11 @@ def _parse(texts: Any, time_format: str | None) -> Any:
     import pandas as pd
 
     if time_format is None:
-        # Only a leading year leaves no doubt about which number is the day.
-        texts = texts.where([bool(_ISO_DATE.fullmatch(text)) for text in texts])
+        # Only a leading year or a month's name leaves no doubt about which number is the day.
+        if all(_NAMED_MONTH.fullmatch(text) for text in texts):
+            time_format = "mixed"
+        else:
+            texts = texts.where([bool(_ISO_DATE.fullmatch(text)) for text in texts])
     try:
         return pd.to_datetime(texts, format=time_format or "ISO8601", utc=True, errors="coerce")
     except ValueError as error:

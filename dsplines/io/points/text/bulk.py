@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from dsplines.io.points.arrow import numbers
-from dsplines.io.points.text.cells import COMMENT, MISSING
+from dsplines.io.points.text.cells import COMMENT, MISSING, SUMMARY
 from dsplines.io.points.text.dialect import Dialect
 from dsplines.io.points.text.records import Records, is_commented_row
 from dsplines.io.points.text.stream import decode
 from dsplines.io.points.times import UnreadableTime, as_times
 
 _COMMENT_LINE = re.compile(rb"\n" + COMMENT.encode() + rb"[^\n]*")
+_SUMMARY_LINE = re.compile(rb'\n(?=[ \t"]*[AGMSTagmst])' + SUMMARY.encode())
 _NULLS = sorted({spell(word) for word in MISSING for spell in (str.lower, str.upper, str.title)})
 _LINE_FEED, _QUOTE, _SPACE = b'\n" '
 
@@ -29,8 +30,11 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
     if any(mark in block for mark in (b"#", b">", b"%", b"!", b"/")):
         block = b"\n" + block
         comments = _COMMENT_LINE.findall(block)
-        records.commented = sum(is_commented_row(decode(line[1:]), dialect) for line in comments)
+        rows = sum(is_commented_row(decode(line[1:]), dialect) for line in comments)
+        records.dropped["commented out"] = rows
         block = _COMMENT_LINE.sub(b"", block) if comments else block
+    if 0 not in choice.numbers and _SUMMARY_LINE.search(b"\n" + block):
+        return None
     if dialect.delimiter == " ":
         block = _single_spaces(block)
     if b'"' in block and not _quotes_are_plain(block, dialect.delimiter):

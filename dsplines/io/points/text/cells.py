@@ -10,6 +10,8 @@ from functools import cache
 
 #: The marks that open a comment; ">" opens GMT's segment headers.
 COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/?A|NV)|[>%!]|//)"
+#: The label of a spreadsheet's row of sums, which would read well as a point.
+SUMMARY = r'(?i:[ \t]*"?(?:(?:grand |sub)?totals?|sum|average|mean):?"?(?:[\t,;|]| +[-\d]))'
 MISSING = frozenset(
     {"", "-", "--", ".", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "none", "nat"}
     | {"<na>", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!"}
@@ -19,6 +21,7 @@ _BLANK_SEPARATED = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 comment_mark = re.compile(COMMENT).match
+summary_label = re.compile(SUMMARY).match
 
 
 def split(line: str, delimiter: str, following: Iterable[str] = ()) -> list[str]:
@@ -83,7 +86,9 @@ def number(cell: str, decimal: str, grouped: bool = False) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a trimmed cell is a number in any of the notations."""
-    return any(
-        pattern.fullmatch(cell)
-        for pattern in (_number_pattern(".", True), _number_pattern(",", True), _NOT_FINITE)
+    # A comma with no digit after it is a delimiter or a slip, and no sign of a decimal comma.
+    return not cell.endswith(",") and bool(
+        _number_pattern(".", True).fullmatch(cell)
+        or _number_pattern(",", True).fullmatch(cell)
+        or _NOT_FINITE.fullmatch(cell)
     )

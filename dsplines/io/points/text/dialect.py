@@ -13,6 +13,7 @@ from dsplines.io.points.text.layout import Layout
 
 #: Formats whose name says that x, y and z come first.
 _XYZ_FIRST = re.compile(r"\.(xyz\w*|pts)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_PLAIN = re.compile(r"[^,. ]*\.?[^,. ]*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _USUAL_MARKERS = {-999.0, -999.25, -9999.0, -99999.0, -999999.0, -32768.0, 1.70141e38}
 
@@ -32,6 +33,8 @@ class Dialect:
     usual: int
     nodata: tuple[str, ...]
     time_format: str | None
+    #: The line of the first row, if no header shows that the titles have ended.
+    first_line: int | None = None
 
 
 def find_dialect(
@@ -45,6 +48,8 @@ def find_dialect(
         decimal, grouped = options.decimal, True
     else:
         decimal, grouped = _notation(columns, layout.delimiter, where)
+        if layout.decimal_commas and not any("." in cell for row in columns for _, cell in row):
+            decimal = ","  # The first rows may hold only whole numbers.
     if with_values:
         if options.time is None:
             x, y = ([cell for _, cell in column] for column in columns[:2])
@@ -61,6 +66,7 @@ def find_dialect(
         len(layout.rows[0][1]),
         options.nodata_words,
         options.time_format,
+        layout.first.number if layout.header is None else None,
     )
 
 
@@ -88,18 +94,18 @@ def _choose(layout: Layout, options: ReadOptions, where: str, with_values: bool)
 def _notation(columns: list[list[tuple[int, str]]], delimiter: str, where: str) -> tuple[str, bool]:
     """Return the decimal mark, and whether thousands are separated."""
     cells = sorted(item for column in columns for item in column)
+    if delimiter != ";" and all(_PLAIN.fullmatch(cell) for _, cell in cells):
+        return ".", False
     marked = {
         mark: [(line, cell) for line, cell in cells if mark in cell and is_number(cell)]
         for mark in ".,"
     }
     spaced = delimiter in ";," and any(" " in cell and is_number(cell) for _, cell in cells)
-    if not marked[","] and delimiter != ";" and not any(c.count(".") > 1 for _, c in marked["."]):
-        return ".", spaced
     # A cell is evidence for a mark if it cannot be read with the other: 1,5 or 1.234.567.
     evidence = {
         mark: [
             (line, cell)
-            for line, cell in marked["."] + marked[","]
+            for line, cell in sorted({*marked["."], *marked[","]})
             if number(cell, other, grouped=True) is None
         ]
         for mark, other in (".,", ",.")
@@ -114,7 +120,8 @@ def _notation(columns: list[list[tuple[int, str]]], delimiter: str, where: str) 
         if evidence[mark]:
             # Only a cell such as 1,234.5 or 1,234,567 shows that thousands are separated.
             shown = spaced or any(not _THOUSANDS.fullmatch(cell) for _, cell in marked[other])
-            if marked[other] and not shown:
+            # One slip of the finger must not multiply all the other numbers by a thousand.
+            if marked[other] and (not shown or 4 * len(evidence[mark]) < len(marked[other])):
                 raise _ambiguous(where, *marked[other][0])
             return mark, shown
     if marked[","] and (marked["."] or delimiter != ";"):
@@ -122,7 +129,12 @@ def _notation(columns: list[list[tuple[int, str]]], delimiter: str, where: str) 
     # Between semicolons, 987 beside 1.234 may be whole numbers with their thousands marked.
     for column in columns:
         pointed = [(line, cell) for line, cell in column if _THOUSANDS.fullmatch(cell)]
-        if marked["."] and pointed and any(re.fullmatch(r"-?\d{3}", cell) for _, cell in column):
+        if (
+            delimiter == ";"
+            and marked["."]
+            and pointed
+            and any(re.fullmatch(r"-?\d{3}", cell) for _, cell in column)
+        ):
             raise _ambiguous(where, *pointed[0])
     return ("," if marked[","] else "."), spaced
 

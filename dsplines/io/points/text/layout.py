@@ -15,9 +15,11 @@ from dsplines.io.points.text.stream import HEAD_BYTES, decode
 
 #: In order of preference: a comma may be a decimal mark, and blanks may lie within cells.
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_MOST_LINES = 1000
-_VOTING_LINES = 60
-_TITLE_LINES = 200
+#: Enough lines with figures to get past any title, yet quick for thousands of files.
+_MOST_LINES = 120
+_VOTING_LINES = 24
+_FIGURES = re.compile(r"\d[^\w.]+[.\d]|\d\W.*\W\d")
+_DATE_OR_TIME = re.compile(r"\b(\d+([-/.])\d\d?\2\d+|\d\d?:\d\d(:\d\d)?)")
 _Y_BEFORE_X = re.compile(r"(?<![a-z])(?:(lat|northing|y\b)|(lon|easting|x\b))", re.IGNORECASE)
 
 
@@ -41,11 +43,15 @@ class Layout:
     #: Which columns hold numbers.
     numeric: list[bool]
     first: Line
+    #: The offset at which parsing starts: that of the first row, even if it is commented out.
+    start: int
     #: The first rows' line numbers and trimmed cells.
     rows: list[tuple[int, list[str]]]
     line_bytes: float
     #: Whether a quoted cell was seen to run over a line end.
     multiline: bool
+    #: Whether there are commas between digits although semicolons or tabs divide the cells.
+    decimal_commas: bool
 
 
 def find_layout(head: bytes, options: ReadOptions, where: str) -> Layout | None:
@@ -71,15 +77,27 @@ def find_layout(head: bytes, options: ReadOptions, where: str) -> Layout | None:
     if header is not None:
         numeric = (numeric + [False] * len(header))[: len(header)]
     data = [line for line in body if line.number >= first.number]
+    start = first.offset
+    for line in reversed(lines[: lines.index(first)]):
+        cells = _cells(line.text.lstrip(" \t#>%!/"), delimiter)
+        if not line.comment or _row_likeness(cells, numeric) < 2:
+            break
+        start = line.offset
     return Layout(
         delimiter,
         header,
         numeric,
         first,
-        [(line.number, _cells(line.text, delimiter)) for line in data[: 5 * _VOTING_LINES]],
+        start,
+        [(line.number, _cells(line.text, delimiter)) for line in data[:_MOST_LINES]],
         sum(len(line.text) + 1 for line in data) / len(data),
         any(line.text.count('"') % 2 for line in data),
+        delimiter in ";\t" and _has_decimal_commas(head[start:]),
     )
+
+
+def _has_decimal_commas(text: bytes) -> bool:
+    return b"." not in text and re.search(rb",(?<=\d,)(\d\d?|\d{4,})\b", text) is not None
 
 
 def _lines(head: bytes, skip: int) -> list[Line]:
@@ -91,7 +109,7 @@ def _lines(head: bytes, skip: int) -> list[Line]:
         text = decode(line).rstrip("\r\n")
         if number > skip and trim(text).strip(',;|" \t'):
             lines.append(Line(number, offset, text, comment_mark(text) is not None))
-            rows += not lines[-1].comment
+            rows += not lines[-1].comment and _FIGURES.search(text) is not None
             if rows == _MOST_LINES:
                 break
         offset += len(line)
@@ -156,18 +174,16 @@ def _find_start(
     likeness = {}
     header: list[str] | None = None
     for at, line in enumerate(lines):
-        names = _as_header(line, delimiter, numeric)
         cells = _cells(line.text, delimiter)
         likeness[at] = 0 if line.comment else _row_likeness(cells, numeric)
         if likeness[at] == 2:
             break
+        names = _as_header(line, delimiter, numeric)
         if names is not None and is_known(names):
             # Whatever is above a header is a title, even if it has numbers.
             header, likeness = names, {at: 0}
         elif header is not None and not line.comment and _has_figures(cells, numeric):
             likeness[at] = 1
-        if any(likeness.values()) and at > _TITLE_LINES:
-            break
     start = next((at for at, like in likeness.items() if like), None)
     if start is None:
         raise InputError(f"{where}: no row of data was found. Check --delimiter and --skip-rows.")
@@ -182,8 +198,12 @@ def _row_likeness(cells: list[str], numeric: list[bool]) -> int:
     numbers = sum(map(is_number, own))
     sound = all(is_number(cell) or is_missing(cell) for cell in own)
     if sound and len(own) == sum(numeric) and len(cells) <= len(numeric):
-        return 2 if numbers >= 2 else 1
-    words = re.split(r"[\s,;|]+", " ".join(cells).strip())
+        return min(numbers, 2)
+    text = " ".join(cells).strip()
+    figures = re.findall(r"\d+", _DATE_OR_TIME.sub("", text))
+    if len(figures) > 1 and len("".join(figures)) > sum(map(str.isalpha, text)):
+        return 1
+    words = re.split(r"[\s,;|]+", text)
     if len(words) > 1 and all(is_number(word) or is_missing(word) for word in words):
         return 1
     return int(numbers >= 2 and (sound or len(cells) == len(numeric)))
@@ -192,7 +212,7 @@ def _row_likeness(cells: list[str], numeric: list[bool]) -> int:
 def _has_figures(cells: list[str], numeric: list[bool]) -> bool:
     """Tell a faulty row under the header from a row of units or a rule."""
     own = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric]
-    return any(re.match(r"[+-]?\.?\d(?!/)", cell) for cell in own or cells)
+    return any(re.search(r"(?<![\w^-])-?\d(?!/)|^N/?A$|^NaN$", cell) for cell in own or cells)
 
 
 def _as_header(line: Line, delimiter: str, numeric: list[bool]) -> list[str] | None:
@@ -225,6 +245,8 @@ def _unknown_header(
     """Return a header without usual names, unless the lines above the data raise a doubt."""
     titles = [line for line in above if not line.comment]
     header = _as_header(titles[-1], delimiter, numeric) if titles else None
+    if header is not None and any(map(is_number, header)):
+        header = None
     if options.columns and all(str(column).isdecimal() for column in options.columns):
         return header
     if header is None and titles and names_axes(re.split(r"[\s,;|]+", titles[-1].text)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -18,6 +19,8 @@ from dsplines.io.points.text.records import LineError, Records, parse_lines
 from dsplines.io.points.text.stream import HEAD_BYTES, Stream, open_stream
 from dsplines.io.source import BATCH_ROWS
 
+_WHOLE = re.compile(rb".+", re.DOTALL)
+_STRETCH = re.compile(rb".{1,32768}[^\n]*", re.DOTALL)
 _USUAL_COMPRESSION = 3
 _LARGEST_PART_BYTES = 128 << 20
 
@@ -37,7 +40,7 @@ class _ByteRange:
         start = self.start if self.aligned else self.stream.line_start(self.start)
         stop = None if self.stop is None else self.stream.line_start(self.stop)
         for records in read_records(self.stream, self.dialect, start, stop):
-            dropped = {"commented out": records.commented} if records.commented else {}
+            dropped = dict(+records.dropped)
             yield replace(rows_of(records.columns, self.dialect.choice), dropped=dropped)
 
 
@@ -46,12 +49,23 @@ def read_records(
 ) -> Iterator[Records]:
     """Parse the lines between two offsets, block by block."""
     for offset, block in stream.blocks(start, stop):
-        records = None if keep_cells else parse_bulk(block, dialect)
-        try:
-            yield records or parse_lines(block, dialect, keep_cells=keep_cells)
-        except LineError as error:
-            line = stream.line_at(offset) + error.line
-            raise InputError(f"{stream.location}, line {line}: {error.problem}") from None
+        if not keep_cells and (records := parse_bulk(block, dialect)):
+            yield records
+            continue
+        # One odd line should not slow a whole block down. Quotes may hold line ends, though.
+        whole = keep_cells or b'"' in block
+        for stretch in (_WHOLE if whole else _STRETCH).finditer(block):
+            try:
+                records = None if whole else parse_bulk(stretch[0], dialect)
+                yield records or parse_lines(stretch[0], dialect, keep_cells=keep_cells)
+            except LineError as error:
+                line = stream.line_at(offset) + block.count(b"\n", 0, stretch.start()) + error.line
+                title = f" If it is a title, give --skip-rows {line}." * (
+                    line == dialect.first_line
+                )
+                raise InputError(
+                    f"{stream.location}, line {line}: {error.problem}{title}"
+                ) from None
 
 
 def plan_text(entry: Entry, options: ReadOptions) -> FilePlan:
@@ -63,7 +77,7 @@ def plan_text(entry: Entry, options: ReadOptions) -> FilePlan:
         return FilePlan(entry.location, [], {})
     dialect = find_dialect(layout, options, where)
 
-    start = layout.first.offset
+    start = layout.start
     size = entry.size * (_USUAL_COMPRESSION if stream.compression else 1)
     length = max((len(head) if len(head) < HEAD_BYTES else size) - start, 1)
     rows = max(round(length / layout.line_bytes), 1) * len(dialect.choice.values)

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import csv
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dsplines.io.points.text.cells import comment_mark, is_missing, is_number, number, split, trim
+from dsplines.io.points.text.cells import (
+    comment_mark,
+    is_missing,
+    is_number,
+    number,
+    split,
+    summary_label,
+    trim,
+)
 from dsplines.io.points.text.dialect import Dialect
 from dsplines.io.points.text.stream import decode
 from dsplines.io.points.times import UnreadableTime, as_times
@@ -31,8 +40,8 @@ class Records:
     columns: dict[int, Any] = field(default_factory=dict)
     #: Each row's cells as typed, if they were asked for.
     cells: list[list[str]] = field(default_factory=list)
-    #: How many comment lines would be rows without their mark.
-    commented: int = 0
+    #: How many lines that look like rows were left out, by reason.
+    dropped: Counter[str] = field(default_factory=Counter)
 
 
 def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> Records:
@@ -43,8 +52,12 @@ def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> 
     row_lines = []
     lines = enumerate(map(decode, block.split(b"\n")))
     for line, text in lines:
-        if comment_mark(text):
-            records.commented += is_commented_row(text, dialect)
+        # Where cells are kept, a site labelled #12 is wanted, and one row too many does no harm.
+        if comment_mark(text) and not (keep_cells and _is_row(text, dialect)):
+            records.dropped["commented out"] += is_commented_row(text, dialect)
+            continue
+        if summary_label(text) and not (keep_cells and _is_row(text, dialect)):
+            records.dropped["summary row"] += 1
             continue
         try:
             typed = split(text, dialect.delimiter, (following for _, following in lines))
@@ -105,7 +118,7 @@ def _check_width(line: int, text: str, cells: list[str], dialect: Dialect) -> No
         return  # Free text at the end of the row may hold the delimiter.
     raise LineError(
         line,
-        f"{text[:80]!r} has {len(cells)} cells, but the table has {width} columns. Mend the "
+        f"{text[:80]!r} has {len(cells)} cell(s), but the table has {width} columns. Mend the "
         "line, or start it with # to leave it out; if all are so, check --delimiter and --decimal.",
     )
 

@@ -133,7 +133,7 @@ def open_stream(location: Location, encoding: str | None) -> tuple[Stream, bytes
         stream = Stream(location, stream.compression, encoding)
         with stream.opened() as read:
             head = read(HEAD_BYTES)
-    if b"\0" in head[:4096]:
+    if head.count(0, 0, 4096) > 3 or head.startswith(b"\0"):
         raise InputError(
             f"{location} is not a kind of file that holds points: delimited text, LAS, LAZ, "
             "Parquet, NetCDF or Zarr. If it is text, give --encoding (encoding=)."
