@@ -103,7 +103,8 @@ def register() -> None:
     Importing xarray takes longer than the whole of `dsplines --help` may.
     """
     if "xarray" in sys.modules:
-        _attach(sys.modules["xarray"])
+        # This waits for another thread that may still be importing it.
+        _attach(importlib.import_module("xarray"))
     elif not any(isinstance(finder, _ImportWatch) for finder in sys.meta_path):
         sys.meta_path.insert(0, _ImportWatch())
 

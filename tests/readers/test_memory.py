@@ -38,6 +38,11 @@ def test_every_form_gives_the_same_points_and_weights(name):
     np.testing.assert_array_equal(read(FORMS[name], weights=weights).weights, X)
 
 
+def test_whole_numbers_are_labels_only_if_all_of_them_are():
+    assert read(pd.DataFrame({2: [7], 1: [8], 0: [9]}), columns=(0, 1, 2)).points == [[9, 8, 7]]
+    assert read(pd.DataFrame({"a": [7], "b": [8], 1: [9]}), columns="0,1,2").points == [[7, 8, 9]]
+
+
 def test_clean_arrays_are_served_in_slices_without_a_copy():
     x = np.arange(3_000_001.0)
     parts = [batch for piece in open_points((x, x, x)).pieces for batch in piece]
@@ -110,6 +115,7 @@ def test_degrees_are_recognised_and_reprojected():
         (TABLE, {"columns": "2,3,4"}, "0 to 3"),
         (TABLE, {"classes": "ground"}, "0 to 255"),
         (TABLE, {"encoding": "hex"}, "Unknown encoding"),
+        (TABLE.X, {}, "Series"),
         (None, {}, "NoneType"),
         ([], {}, "no points"),
     ],

@@ -100,6 +100,14 @@ def test_a_lattice_with_a_grid_mapping():
         assert result.source.crs.to_epsg() == 32632
 
 
+def test_netcdf_values_that_were_never_written_are_gaps(tmp_path):
+    with pytest.importorskip("netCDF4").Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("point", 2)
+        for name, values in {"x": [1, 2], "y": [3, 4], "z": [5]}.items():
+            file.createVariable(name, "f4", "point")[: len(values)] = values
+    assert read(tmp_path / "a.nc").points == [[1, 3, 5]]
+
+
 def test_a_cut_off_classic_netcdf_file_is_refused(network, tmp_path):
     path = tmp_path / "a.nc"
     network.to_netcdf(path, format="NETCDF3_CLASSIC")

@@ -158,7 +158,10 @@ def choose_columns(
         None if wanted is None else find_column(wanted, names, where)
         for wanted in (options.weight_column, options.time)
     )
-    given = [find_column(wanted, names, where) for wanted in options.columns or ()]
+    listed = [str(column) for column in options.columns or ()]
+    # Whole numbers alone are positions, unless the table has each of them as a name.
+    positions = all(column.isdecimal() for column in listed) and not set(listed) <= set(names)
+    given = [find_column(int(item) if positions else item, names, where) for item in listed]
     taken = [at for at in (*given, weights, time) if at is not None]
     for at in taken:
         if taken.count(at) > 1:

@@ -28,6 +28,7 @@ from dsplines.io.points.variables import Selection, select_variables
 from dsplines.io.source import BATCH_ROWS, Batch, Piece, PointSource
 
 Window = dict[Hashable, slice]
+_FILL_ATTRIBUTES = {"_FillValue", "missing_value", "_Unsigned"}
 
 
 @dataclass(frozen=True)
@@ -153,8 +154,8 @@ def plan_arrays(entry: Entry, options: ReadOptions) -> FilePlan:
 @contextmanager
 def _opened(entry: Entry) -> Iterator[xr.Dataset]:
     location: Location = entry.location
-    settings: dict[str, Any] = {"cache": False, "decode_timedelta": False}
     if entry.is_store:
+        settings: dict[str, Any] = {"cache": False, "decode_timedelta": False}
         store: Any = location.zarr_store(read_only=True)
         with xr.open_dataset(store, engine="zarr", consolidated=False, **settings) as dataset:
             # Zarr lists its arrays in an order that changes from one opening to the next.
@@ -172,9 +173,16 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
         else:
             file = netcdf.Dataset("remote.nc", memory=location.read_bytes())
         store = xr.backends.NetCDF4DataStore(file)  # type: ignore[no-untyped-call]
-        with xr.open_dataset(store, **settings) as dataset:
+        with xr.open_dataset(store, decode_cf=False, cache=False) as dataset:
             _check_length(entry, file)
-            yield dataset
+            # What was never written holds the library's default, which xarray takes for data.
+            for name, variable in dataset.variables.items():
+                kind, marked = variable.dtype.str[1:], variable.attrs.keys() & _FILL_ATTRIBUTES
+                if kind in ("f4", "f8", "i2", "i4") and not marked and name not in dataset.dims:
+                    variable.attrs["_FillValue"] = variable.dtype.type(
+                        netcdf.default_fillvals[kind]
+                    )
+            yield xr.decode_cf(dataset, decode_timedelta=False)
 
 
 def _check_length(entry: Entry, file: Any) -> None:

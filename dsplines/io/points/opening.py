@@ -70,7 +70,8 @@ def _open_held(data: Any, options: ReadOptions) -> PointSource:
         return open_labelled(data, options)
     if sequence:
         return open_arrays(data, options)
-    if isinstance(data, Mapping) or getattr(data, "ndim", None) or hasattr(data, "to_pandas"):
+    is_array = hasattr(data, "reshape") and data.ndim > 0
+    if isinstance(data, Mapping) or is_array or hasattr(data, "columns"):
         return open_table(data, options)
     raise InputError(
         f"Cannot read points from {type(data).__name__}. Give (x, y, z) arrays, a DataFrame, "
