@@ -165,8 +165,9 @@ def _power_of_two(builder: Any, vector: Any) -> Any:
     return builder.bitcast(builder.shl(bits, _BITS([52] * WIDTH)), _FLOATS)
 
 
-def _rough_root(builder: Any, vector: Any) -> Any:
-    return builder.fpext(_call(builder, "sqrt", builder.fptrunc(vector, _SINGLES)), _FLOATS)
+def _rough_inverse_fourth_root(builder: Any, vector: Any) -> Any:
+    roots = _call(builder, "sqrt", _call(builder, "sqrt", builder.fptrunc(vector, _SINGLES)))
+    return builder.fpext(builder.fdiv(_SINGLES([1.0] * WIDTH), roots), _FLOATS)
 
 
 def _choose(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
@@ -185,8 +186,8 @@ fused = _operation(lambda builder, a, b, c: _call(builder, "fmuladd", a, b, c))
 #: `total(lanes)`: the sum over the lanes, as a number.
 total = _operation(_total, types.float64)
 root = _operation(lambda builder, value: _call(builder, "sqrt", value))
-#: The square root in single precision, which is three times as fast.
-rough_root = _operation(_rough_root)
+#: The power -1/4, in single precision.
+rough_inverse_fourth_root = _operation(_rough_inverse_fourth_root)
 floor = _operation(lambda builder, value: _call(builder, "floor", value))
 absolute = _operation(lambda builder, value: _call(builder, "fabs", value))
 #: `where_less(a, b, then, otherwise)`: `then` in the lanes where a < b.

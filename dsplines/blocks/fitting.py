@@ -1,0 +1,123 @@
+"""Both stages of the method on one block: points in, records out.
+
+A block fits a rim of its neighbours' cells again, from the same points in the same order. Its
+seams then match theirs exactly, with nothing exchanged.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dsplines.arrays import Booleans, Bytes, Floats, Integers
+from dsplines.blocks import voids
+from dsplines.blocks.window import Layout
+from dsplines.compiled.policy import kernel
+from dsplines.local.domain import FELL_BACK, U, V, Window
+from dsplines.local.recipe import Recipe
+from dsplines.spline import bezier, extension, records
+from dsplines.spline.evaluation import OCCUPIED, SITE_STEPS
+from dsplines.spline.pyramid import Level
+from dsplines.spline.stencils import REACH
+
+
+class Block(NamedTuple):
+    """A fitted block."""
+
+    records: Floats
+    state: Bytes
+    #: How many of its active cells had each outcome.
+    outcomes: Integers
+
+
+def _cells(layout: Layout, key: int, distances: Bytes, margin: int) -> Bytes:
+    """The distances of the block's cells and a margin, with 0 outside the mesh."""
+    inside = np.zeros_like(distances)
+    part = voids.in_mesh(layout.frame(key))
+    inside[part] = distances[part]
+    edge = layout.halo - margin
+    return inside[edge:-edge, edge:-edge]
+
+
+def _active(layout: Layout, key: int, distances: Bytes, continuity: int) -> Booleans:
+    halo, tiling = layout.halo, layout.tiling
+    own = distances[halo:-halo, halo:-halo]
+    active = own <= (voids.FAR**2 if continuity == 1 else 255)
+    if layout.level:
+        active &= own > 0
+    _, column, row = tiling.locate(key)
+    active[tiling.rows - row :] = active[:, tiling.columns - column :] = False
+    return active
+
+
+def inspect_block(layout: Layout, key: int, parts: Sequence[Floats]) -> tuple[bool, bool]:
+    """Return whether a block has active C1 cells, and whether it needs a coarser level."""
+    distances = voids.squared_distances(layout.frame(key), parts)
+    void = _cells(layout, key, distances, 0).max() > voids.NEAR**2
+    return bool(_active(layout, key, distances, 1).any()), bool(void)
+
+
+def _widen(mask: Booleans, cells: int) -> Booleans:
+    """Pad a mask, and spread it by as many cells each way."""
+    for _ in range(2):
+        wide = np.zeros((len(mask) + 2 * cells, mask.shape[1]), bool)
+        for shift in range(2 * cells + 1):
+            wide[shift : shift + len(mask)] |= mask
+        mask = np.ascontiguousarray(wide.T)
+    return mask
+
+
+@kernel
+def _mark_sites(window: Window, distances: Bytes, halo: int, state: Bytes) -> None:
+    """Note in each occupied cell's state where the point nearest its centre lies."""
+    for row in range(halo, halo + state.shape[0]):
+        for column in range(halo, halo + state.shape[1]):
+            if distances[row, column] or not state[row - halo, column - halo]:
+                continue
+            least, best_x, best_y = np.inf, 0.0, 0.0
+            for point in range(window.starts[row, column], window.starts[row, column + 1]):
+                x = window.points[point, U] - (window.first_column + column + 0.5)
+                y = window.points[point, V] - (window.first_row + row + 0.5)
+                closer = x * x + y * y < least
+                best_x, best_y = (x if closer else best_x), (y if closer else best_y)
+                least = min(least, x * x + y * y)
+            across = min(int((best_x + 0.5) * SITE_STEPS), SITE_STEPS - 1)
+            up = min(int((best_y + 0.5) * SITE_STEPS), SITE_STEPS - 1)
+            state[row - halo, column - halo] = OCCUPIED + up * SITE_STEPS + across
+
+
+def fit_block(
+    layout: Layout, recipe: Recipe, coarser: Sequence[Level], key: int, parts: Sequence[Floats]
+) -> Block:
+    """Fit a block to its points, which come in parts, and to the coarser levels in voids."""
+    frame, tiling, rim = layout.frame(key), layout.tiling, recipe.continuity
+    layer, column, row = tiling.locate(key)
+    distances = voids.squared_distances(frame, parts)
+    active = _active(layout, key, distances, recipe.continuity)
+    if coarser:
+        near = None if active.all() else _widen(active, layout.halo)
+        extra = voids.stand_ins(frame, distances, near, coarser, layer)
+        parts = [*parts, extra[:, : parts[0].shape[1] if parts else 3]]
+    window = layout.window(key, np.concatenate(parts))
+
+    terms = bezier.term_count(records.DEGREE[recipe.continuity])
+    polynomials = extension.blank_polynomials(*active.shape, terms)
+    needed, outcomes = (np.zeros(polynomials.shape[:2], dtype) for dtype in (bool, np.uint8))
+    wide = _widen(active, rim)
+    needed[REACH - rim :, REACH - rim :][: len(wide), : wide.shape[1]] = wide
+    corner = column - REACH, row - REACH
+    recipe.fit_cells(window, layout.level, corner, needed, polynomials, outcomes)
+
+    wanted = voids.around_vertices(np.pad(active, 1))
+    block = np.zeros((*wanted.shape, records.LENGTH[recipe.continuity]))
+    kind = recipe.continuity, recipe.supersmooth, recipe.averaged
+    extension.extend(polynomials, *kind, (column + row) % 2, wanted, block)
+    if coarser and recipe.continuity == 1:
+        at_vertices = voids.around_vertices(_cells(layout, key, distances, 1))
+        voids.blend(block, wanted, at_vertices, (column, row), coarser, layer)
+
+    state = active.astype(np.uint8)
+    if not layout.level:
+        _mark_sites(window, distances, layout.halo, state)
+    own = outcomes[REACH:, REACH:][: len(active), : active.shape[1]]
+    return Block(block, state, np.bincount(own[active], minlength=2 * FELL_BACK))

@@ -1,0 +1,210 @@
+"""Local domains: the points that one fit sees."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsplines.arrays import Floats, Integers
+from dsplines.compiled.policy import helper
+
+#: The columns of an array of points.
+U, V, Z, WEIGHT = range(4)
+#: What happened in a cell: the polynomial's degree in the low bits, and these flags.
+DEGREE_BITS, GREW, THINNED, FELL_BACK = 7, 8, 16, 32
+#: Lattices make exact ties. A margin on comparisons keeps rounding from deciding them.
+CLEARLY = 1 + 1e-6
+
+
+class Window(NamedTuple):
+    """The points in a block and its halo, in cell units, sorted by cell."""
+
+    #: Shaped (n, 4), by row, then column, then in an order that depends on the points alone.
+    points: Floats
+    #: Where each cell's points start; a last column ends each row.
+    starts: Integers
+    #: The number of points south-west of each cell corner.
+    totals: Integers
+    #: The width of a cell over its height, by row.
+    shapes: Floats
+    #: The mesh's column and row of the window's first cell.
+    first_column: int
+    first_row: int
+    #: The size of the whole mesh.
+    columns: int
+    rows: int
+
+
+class Limits(NamedTuple):
+    """How domains grow and are thinned."""
+
+    min_points: int
+    max_points: int
+    #: The most cells by which a domain extends beyond its patch.
+    reach: int
+    #: Cells along a side of the patch that one fit serves.
+    patch: int
+    #: Whether thinning takes means, finer near the centre, and not an even choice of points.
+    merge: bool
+
+
+class Buffers(NamedTuple):
+    """Room for one domain's points, and for thinning them."""
+
+    points: Floats
+    clusters: Floats
+
+
+def capacity(window: Window, limits: Limits) -> int:
+    """A bound on the points in any domain, before thinning."""
+    fullest = int(np.diff(window.starts).max())
+    return min(len(window.points), fullest * (limits.patch + 2 * limits.reach) ** 2)
+
+
+def buffers(window: Window, limits: Limits) -> tuple[Buffers, int]:
+    """Return room for any domain, and a bound on its points after thinning."""
+    before = capacity(window, limits)
+    after = min(before, limits.max_points)
+    return Buffers(np.empty((before, 4)), np.empty((after + 1, 5))), after
+
+
+@helper
+def _count(totals: Integers, west: int, east: int, south: int, north: int) -> int:
+    return int(totals[north, east] - totals[north, west] - totals[south, east] + totals[south, west])
+
+
+@helper
+def _grow(
+    totals: Integers, limits: Limits, shape: float, left: int, right: int, low: int, high: int
+) -> tuple[int, int, int, int]:
+    """Widen a patch's neighbourhood, one side at a time and the nearest side first.
+
+    A side with few points goes on growing in a full domain. Else a fit beside a track or a
+    void would see data on one side only.
+    """
+    west, east, south, north = left - 1, right + 1, low - 1, high + 1
+    quota = limits.min_points // 8
+    while True:
+        short = _count(totals, west, east, south, north) < limits.min_points
+        side, nearest = -1, np.inf
+        for candidate, cells, length, count in (
+            (0, left - west, shape, _count(totals, west, left, south, north)),
+            (1, east - right, shape, _count(totals, right, east, south, north)),
+            (2, low - south, 1.0, _count(totals, west, east, south, low)),
+            (3, north - high, 1.0, _count(totals, west, east, high, north)),
+        ):
+            distance = (cells + 0.5) * length
+            if cells < limits.reach and (short or count < quota) and distance * CLEARLY < nearest:
+                side, nearest = candidate, distance
+        if side < 0:
+            return west, east, south, north
+        west, east = west - (side == 0), east + (side == 1)
+        south, north = south - (side == 2), north + (side == 3)
+
+
+# A cluster is a run of points: its start and end, its claim to be split, and the cut.
+_START, _END, _CLAIM, _AXIS, _CUT = range(5)
+
+
+@helper
+def _describe(room: Buffers, cluster: int, start: int, end: int, shape: float, near: float) -> None:
+    points = room.points
+    west, east, south, north = np.inf, -np.inf, np.inf, -np.inf
+    for point in range(start, end):
+        west, east = min(west, points[point, U]), max(east, points[point, U])
+        south, north = min(south, points[point, V]), max(north, points[point, V])
+    width, height = (east - west) * shape, north - south
+    wide = width > height * CLEARLY
+    distance = np.sqrt(((west + east) * shape) ** 2 + (south + north) ** 2) / 2
+    described = room.clusters[cluster]
+    described[_START], described[_END], described[_AXIS] = start, end, U if wide else V
+    described[_CLAIM] = max(width, height) / (1 + distance / near)
+    described[_CUT] = west + 0.5003 * (east - west) if wide else south + 0.5003 * (north - south)
+
+
+@helper
+def _split(room: Buffers, count: int, wanted: int, shape: float, near: float) -> int:
+    """Halve the widest cluster until there are enough; return their number."""
+    points, clusters = room
+    made, start, middle, end, widest = np.int64(0), np.int64(0), np.int64(0), count, np.int64(0)
+    while True:
+        _describe(room, made, middle, end, shape, near)
+        if made:
+            _describe(room, widest, start, middle, shape, near)
+        made += 1
+        claim = 1e-6
+        for cluster in range(made):
+            if clusters[cluster, _CLAIM] > claim:
+                widest, claim = cluster, clusters[cluster, _CLAIM] * CLEARLY
+        if made == wanted or claim == 1e-6:
+            return int(made)
+        start, end = int(clusters[widest, _START]), int(clusters[widest, _END])
+        axis, middle = int(clusters[widest, _AXIS]), start
+        for point in range(start, end):
+            below = points[point, axis] < clusters[widest, _CUT]
+            for item in range(4):
+                points[point, item], points[middle, item] = (
+                    points[middle, item],
+                    points[point, item],
+                )
+            middle += below
+
+
+@helper
+def _thin(room: Buffers, count: int, limits: Limits, shape: float) -> int:
+    """Replace the points with one for each cluster."""
+    points, clusters = room
+    near = limits.patch * 1.0 if limits.merge else np.inf
+    made = _split(room, count, limits.max_points, shape, near)
+    for cluster in range(made):
+        start, end = int(clusters[cluster, _START]), int(clusters[cluster, _END])
+        u = v = z = weight = 0.0
+        for point in range(start, end):
+            share = points[point, WEIGHT]
+            u, v = u + share * points[point, U], v + share * points[point, V]
+            z, weight = z + share * points[point, Z], weight + share
+        u, v, z = u / weight, v / weight, z / weight
+        if not limits.merge and clusters[cluster, _CLAIM] > 1e-6:
+            # A real point keeps polynomials exact, which a mean does not.
+            best, least = start, np.inf
+            for point in range(start, end):
+                distance = ((points[point, U] - u) * shape) ** 2 + (points[point, V] - v) ** 2
+                if distance * CLEARLY < least:
+                    best, least = point, distance
+            u, v, z, weight = points[best, U], points[best, V], points[best, Z], points[best, WEIGHT]
+        described = clusters[cluster]
+        described[U], described[V], described[Z], described[WEIGHT] = u, v, z, weight
+    for cluster in range(made):
+        for item in range(4):
+            points[cluster, item] = clusters[cluster, item]
+    return made
+
+
+@helper
+def gather(
+    window: Window, limits: Limits, column: int, row: int, room: Buffers
+) -> tuple[int, int, float]:
+    """Put a patch's points in `room`, in cell units from the patch's centre.
+
+    The patch starts at the mesh's `column` and `row`. Outside the mesh, it takes the domain of
+    the nearest cells inside. Returns the number of points, the flags, and the cells' shape.
+    """
+    patch = limits.patch
+    left = min(max(column, 0), window.columns - 1) - window.first_column
+    right = min(max(column + patch, 1), window.columns) - window.first_column
+    low = min(max(row, 0), window.rows - 1) - window.first_row
+    high = min(max(row + patch, 1), window.rows) - window.first_row
+    shape = window.shapes[(low + high) // 2]
+    west, east, south, north = _grow(window.totals, limits, shape, left, right, low, high)
+    centre_u, centre_v = column + patch / 2, row + patch / 2
+    source, points, count = window.points, room.points, 0
+    for line in range(south, north):
+        start, end = window.starts[line, west], window.starts[line, east]
+        for point in range(np.uint64(start), np.uint64(end)):
+            at = np.uint64(count)
+            points[at, U], points[at, V] = source[point, U] - centre_u, source[point, V] - centre_v
+            points[at, Z], points[at, WEIGHT] = source[point, Z], source[point, WEIGHT]
+            count += 1
+    flags = GREW * (count > _count(window.totals, left - 1, right + 1, low - 1, high + 1))
+    if count > limits.max_points:
+        return _thin(room, count, limits, shape), flags | THINNED, shape
+    return count, flags, shape

@@ -1,0 +1,127 @@
+"""Finds gross outliers, by a robust local polynomial around each cell.
+
+The degree rises from a constant through rounds of Tukey's biweight, so that no outlier ever
+gets to bend a fit that is flexible enough to follow it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsplines.arrays import Booleans, Floats, Integers
+from dsplines.compiled.lanes import WIDTH, absolute, aligned, fill, load, maximum, root, store
+from dsplines.compiled.lanes import where_less as less
+from dsplines.compiled.policy import helper, kernel
+from dsplines.local import cholesky, domain
+from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
+from dsplines.local.expansion import monomials
+
+LIMITS = Limits(min_points=36, max_points=72, reach=8, patch=1, merge=False)
+POINTS_PER_CELL = 3.0
+#: The monomials used in each round.
+_ROUNDS = (1, 1, 1, 3, 3, 6, 6, 10, 10, 10)
+_TERMS = 10
+#: In median absolute residuals: where the biweight reaches zero, and where outliers begin.
+_REACH, _GROSS = 7.0, 9.0
+_RESIDUAL, _SHARE = 4, 5
+
+
+class _Work(NamedTuple):
+    points: Floats
+    basis: Floats
+    system: Floats
+    floor: Floats
+    #: The number of points, the scale of their residuals, and its least value.
+    summary: Floats
+
+
+@helper
+def _round(work: _Work, count: int, terms: int) -> None:
+    points, system, summary = work.points, work.system, work.summary
+    for row in range(terms + 1):
+        for column in range(min(row + 1, terms)):
+            moment = fill(0.0)
+            for point in range(count):
+                left = load(work.basis, point, row) if row < terms else load(points, point, Z)
+                moment += left * load(work.basis, point, column) * load(points, point, _SHARE)
+            store(moment, system, row, column)
+        if row < terms:
+            # A term needs three points to support it.
+            least = less(load(summary, 0), 3 * row, np.inf, load(system, row, row) * 1e-4)
+            store(least, work.floor, row)
+    cholesky.factor(system, terms, terms + 1, work.floor, np.bool_(True))
+    cholesky.backward(system, terms, terms)
+    for point in range(count):
+        residual = load(points, point, Z)
+        for term in range(terms):
+            residual -= load(work.basis, point, term) * load(system, terms, term)
+        residual = less(0.0, load(points, point, WEIGHT), absolute(residual), np.inf)
+        store(residual, points, point, _RESIDUAL)
+    # The median, moved up to make up for the residuals that the fit itself shrinks.
+    wanted, scale = (load(summary, 0) + terms) * 0.5, load(summary, 2)
+    for point in range(count):
+        residual, rank = load(points, point, _RESIDUAL), fill(0.0)
+        for other in range(count):
+            rank += less(load(points, other, _RESIDUAL), residual, 1.0, 0.0)
+        scale = maximum(scale, less(rank, wanted, less(residual, np.inf, residual, 0.0), 0.0))
+    store(scale, summary, 1)
+    for point in range(count):
+        ratio = load(points, point, _RESIDUAL) / (scale * _REACH)
+        share = less(ratio, 1.0, 1.0 - ratio * ratio, 0.0)
+        store(share * share, points, point, _SHARE)
+
+
+@kernel
+def _screen(
+    window: Window, limits: Limits, room: Buffers, work: _Work, cells: Integers, gross: Booleans
+) -> None:
+    points, summary, probe = work.points, work.summary, work.basis[-1]
+    for first in range(0, len(cells), WIDTH):
+        lanes, most = min(WIDTH, len(cells) - first), np.int64(0)
+        for lane in range(lanes):
+            row, column = cells[first + lane, 0], cells[first + lane, 1]
+            corner = column + window.first_column, row + window.first_row
+            count, _, _ = domain.gather(window, limits, corner[0], corner[1], room)
+            for point in range(most, count):
+                for item in range(4):
+                    store(0.0, points, point, item)
+            largest = 1e-300
+            for point in range(count):
+                for item in range(4):
+                    points[point, item, lane] = room.points[point, item]
+                largest = max(largest, abs(room.points[point, Z]))
+            summary[0, lane], summary[2, lane], most = count, largest * 1e-11, max(most, count)
+        for point in range(most):
+            monomials(load(points, point, U), load(points, point, V), work.basis[point])
+            store(less(0.0, load(points, point, WEIGHT), 1.0, 0.0), points, point, _SHARE)
+        for terms in _ROUNDS:
+            _round(work, most, terms)
+        for lane in range(lanes):
+            row, column = cells[first + lane, 0], cells[first + lane, 1]
+            if summary[0, lane] < 6:
+                continue
+            for point in range(window.starts[row, column], window.starts[row, column + 1]):
+                u = window.points[point, U] - (column + window.first_column + 0.5)
+                v = window.points[point, V] - (row + window.first_row + 0.5)
+                monomials(fill(u), fill(v), probe)
+                # A point at the edge of its neighbours is predicted less well.
+                residual, leverage = window.points[point, Z], fill(0.0)
+                for term in range(_TERMS):
+                    residual -= probe[term, lane] * work.system[_TERMS, term, lane]
+                    store(load(probe, term), work.system, _TERMS + 1, term)
+                cholesky.forward(work.system, np.int64(_TERMS), np.int64(_TERMS + 1))
+                for term in range(_TERMS):
+                    part = load(work.system, _TERMS + 1, term)
+                    leverage += part * part
+                store(root(leverage + 1.0), probe, 0)
+                gross[point] = abs(residual) > _GROSS * summary[1, lane] * probe[0, lane]
+
+
+def find_outliers(window: Window, cells: Integers) -> Booleans:
+    """Mark the gross outliers among the points of some cells, listed as (row, column)."""
+    room, most = domain.buffers(window, LIMITS)
+    square = _TERMS + 1 + cholesky.SPARE, _TERMS
+    shapes = (most, 6), (most + 1, _TERMS), square, (_TERMS,), (3,)
+    gross = np.zeros(len(window.points), bool)
+    _screen(window, LIMITS, room, _Work(*(aligned(*shape) for shape in shapes)), cells, gross)
+    return gross

@@ -1,0 +1,253 @@
+"""Least-squares polynomials for eight cells at a time, with the singular-value test.
+
+The normal equations come from the moments of the points about the cell's centre. From degree 4
+they lose too many digits, and steps of iterative refinement win them back.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dsplines.arrays import Booleans, Bytes, Floats, Integers
+from dsplines.compiled.lanes import WIDTH, aligned, fill, load, maximum, minimum, store, total
+from dsplines.compiled.lanes import where_less as less
+from dsplines.compiled.policy import helper, kernel
+from dsplines.local import cholesky, domain
+from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
+from dsplines.spline import bezier
+
+#: Without a threshold from the user, noisy data must meet the first. It falls towards the
+#: second as a degree's misfit falls below the next lower one's, since so does the noise
+#: that a poor geometry would amplify.
+STRICT, LENIENT = 0.3, 1e-5
+
+
+class _Work(NamedTuple):
+    points: Floats
+    moments: Floats
+    system: Floats
+    trial: Floats
+    floor: Floats
+    solution: Floats
+    #: The number of points, their level, the sum of squares about it, and the final degree.
+    summary: Floats
+
+
+_COUNT, _LEVEL, _SQUARES, _DEGREE = range(4)
+
+
+@cache
+def bernstein_norms(degree: int) -> Floats:
+    """For each degree, the quadratic form of a polynomial's squared Bezier coefficients."""
+    terms = bezier.term_count(degree)
+    forms = np.zeros((degree + 1, terms, terms))
+    for lower in range(1, degree + 1):
+        matrix = bezier.from_monomials(lower, bezier.LEFT)
+        forms[lower, : len(matrix), : len(matrix)] = matrix.T @ matrix
+    return forms
+
+
+@helper
+def _moments(points: Floats, count: int, highest: int, weighting: int, out: Floats) -> None:
+    """Sum a column times the monomials, into `out` by the power of y, then of x.
+
+    The column is used up. Sums stay in registers, seven powers of x at a time.
+    """
+    for y_power in range(highest + 1):
+        for first in range(0, highest - y_power + 1, 7):
+            a = b = c = d = e = f = g = fill(0.0)
+            last, long = first + 7 > highest - y_power, first + 4 <= highest - y_power
+            for point in range(count):
+                x, term = load(points, point, U), load(points, point, weighting)
+                if last:
+                    store(term * load(points, point, V), points, point, weighting)
+                square = x * x
+                if first:
+                    term *= square * square * square * x
+                odd = term * x
+                a, b, c, d = a + term, b + odd, c + term * square, d + odd * square
+                if long:
+                    fourth = square * square
+                    term *= fourth
+                    e, f, g = e + term, f + odd * fourth, g + term * square
+            for power, value in enumerate((a, b, c, d, e, f, g)):
+                store(value, out, y_power, first + power)
+
+
+_SCRATCH = 4
+
+
+@helper
+def _right_side(work: _Work, count: int, degree: int, powers: Integers, refine: bool) -> None:
+    """Put the moments of the weighted residuals in the system's last row."""
+    points, squares = work.points, fill(0.0)
+    for point in range(count):
+        residual = load(points, point, Z)
+        if refine:
+            x, y, fitted = load(points, point, U), load(points, point, V), fill(0.0)
+            for y_power in range(degree, -1, -1):
+                along = fill(0.0)
+                for both in range(degree, y_power - 1, -1):
+                    along = along * x + load(work.solution, both * (both + 1) // 2 + y_power)
+                fitted = fitted * y + along
+            residual -= fitted
+        weighted = residual * load(points, point, WEIGHT)
+        squares += weighted * residual
+        store(weighted, points, point, _SCRATCH)
+    store(squares, work.summary, _SQUARES)
+    _moments(points, count, degree, np.int64(_SCRATCH), work.moments[1])
+    for term in range(len(powers)):
+        moment = load(work.moments, 1, powers[term, 1], powers[term, 0])
+        store(moment, work.system, len(powers), term)
+
+
+@helper
+def _factor_normal(work: _Work, powers: Integers, form: Floats, shift: Floats, out: Floats) -> None:
+    """Factor the normal matrix less `shift` times a form; the size is that of `powers`."""
+    for row in range(len(powers)):
+        for column in range(row + 1):
+            i, j = powers[row, 0] + powers[column, 0], powers[row, 1] + powers[column, 1]
+            moment = load(work.moments, 0, j, i)
+            store(moment - load(shift, 0) * form[row, column], out, row, column)
+        store(load(work.moments, 0, 2 * powers[row, 1], 2 * powers[row, 0]) * 1e-14, work.floor, row)
+    cholesky.factor(out, len(powers), len(powers), work.floor, np.bool_(True))
+
+
+@helper
+def _choose_degree(
+    work: _Work, degree: int, powers: Integers, norms: Floats, threshold: float, shift: Floats
+) -> None:
+    """Find each lane's highest reliable degree, and drop the unknowns beyond it."""
+    system, right = work.system, len(powers)
+    count, chosen = load(work.summary, _COUNT), fill(0.0)
+    for trial in range(degree, 0, -1):
+        terms, lower_terms = (trial + 1) * (trial + 2) // 2, trial * (trial + 1) // 2
+        squared = fill(threshold * threshold)
+        if threshold < 0:
+            # A misfit that is only rounding counts as none.
+            misfit = lower_misfit = load(work.summary, _SQUARES) * (1 - 1e-12)
+            for term in range(terms):
+                misfit -= load(system, right, term) * load(system, right, term)
+                if term < lower_terms:
+                    lower_misfit = misfit
+            # Few spare points can make a misfit small by chance.
+            spare = count - terms
+            ratio = maximum(misfit, 0.0) * (count - lower_terms) / maximum(lower_misfit * spare, 1e-300)
+            squared = less(spare, 5.0, 1.0, minimum(ratio, 1.0)) * STRICT**2
+            squared = maximum(squared, LENIENT**2)
+        store(squared, shift, 0)
+        _factor_normal(work, powers[:terms], norms[trial], shift, work.trial)
+        passed = less(count, terms, 0.0, trial)
+        for term in range(terms):
+            passed = less(0.0, load(work.trial, term, term), passed, 0.0)
+        chosen = maximum(chosen, passed)
+        if total(less(0.0, chosen, 0.0, 1.0)) == 0:
+            break
+    store(chosen, work.summary, _DEGREE)
+    for term in range(right):
+        kept = less(chosen, powers[term, 0] + powers[term, 1], 0.0, load(system, term, term))
+        store(kept, system, term, term)
+
+
+@helper
+def _solve(
+    work: _Work, count: int, degree: int, powers: Integers, norms: Floats, threshold: float
+) -> None:
+    terms, shift = len(powers), work.summary[4:]
+    for point in range(count):
+        store(load(work.points, point, WEIGHT), work.points, point, _SCRATCH)
+    _moments(work.points, count, 2 * degree, np.int64(_SCRATCH), work.moments[0])
+    store(0.0, shift, 0)
+    _factor_normal(work, powers, norms[0], shift, work.system)
+    for step in range(1 + (degree > 3) + (degree > 5)):
+        _right_side(work, count, degree, powers, step > 0)
+        cholesky.forward(work.system, terms, terms)
+        if step == 0:
+            _choose_degree(work, degree, powers, norms, threshold, shift)
+        cholesky.backward(work.system, terms, terms)
+        for term in range(terms):
+            before = load(work.solution, term) if step else fill(0.0)
+            store(before + load(work.system, terms, term), work.solution, term)
+
+
+@kernel
+def _fit(
+    window: Window,
+    limits: Limits,
+    room: Buffers,
+    work: _Work,
+    degree: int,
+    powers: Integers,
+    norms: Floats,
+    threshold: float,
+    corner: tuple[int, int],
+    cells: Integers,
+    polynomials: Floats,
+    outcomes: Bytes,
+) -> None:
+    points, summary, width = work.points, work.summary, outcomes.shape[1]
+    for first in range(0, len(cells), WIDTH):
+        lanes, most = min(WIDTH, len(cells) - first), 0
+        for lane in range(lanes):
+            row, column = divmod(cells[first + lane], width)
+            count, flags, _ = domain.gather(window, limits, corner[0] + column, corner[1] + row, room)
+            level = room.points[0, Z] if count else 0.0
+            for point in range(most, count):
+                for item in range(4):
+                    store(0.0, points, point, item)
+            for point in range(np.uint64(count)):
+                points[point, U, lane] = room.points[point, U]
+                points[point, V, lane] = room.points[point, V]
+                points[point, Z, lane] = room.points[point, Z] - level
+                points[point, WEIGHT, lane] = room.points[point, WEIGHT]
+            summary[_COUNT, lane], summary[_LEVEL, lane] = count, level
+            outcomes[row, column], most = flags, max(most, count)
+        _solve(work, np.int64(most), degree, powers, norms, threshold)
+        for lane in range(lanes):
+            row, column = divmod(cells[first + lane], width)
+            for term in range(len(powers)):
+                polynomials[row, column, term] = work.solution[term, lane]
+            polynomials[row, column, 0] += summary[_LEVEL, lane]
+            outcomes[row, column] |= int(summary[_DEGREE, lane])
+
+
+def fit_cells(
+    window: Window,
+    limits: Limits,
+    degree: int,
+    threshold: float | None,
+    corner: tuple[int, int],
+    needed: Booleans,
+    polynomials: Floats,
+    outcomes: Bytes,
+) -> None:
+    """Fit the needed cells. The arrays start at the mesh's column and row in `corner`.
+
+    A cell outside the mesh, where a fit would be ill-conditioned, takes the polynomial of the
+    nearest cell inside.
+    """
+    rows, columns = needed.shape
+    row_of = np.clip(np.arange(rows), -corner[1], window.rows - 1 - corner[1])
+    column_of = np.clip(np.arange(columns), -corner[0], window.columns - 1 - corner[0])
+    inside = (row_of == np.arange(rows))[:, None] & (column_of == np.arange(columns))
+    borrowers = np.nonzero(needed & ~inside)
+    lenders = row_of[borrowers[0]], column_of[borrowers[1]]
+    own = needed & inside
+    own[lenders] = True
+
+    room, most = domain.buffers(window, limits)
+    terms = bezier.term_count(degree)
+    square = terms + cholesky.SPARE, terms
+    shapes = (most, 5), (2, 2 * degree + 1, 14), square, square, (terms,), (terms,), (5,)
+    work = _Work(*(aligned(*shape) for shape in shapes))
+    tables = np.array(bezier.powers(degree)), bernstein_norms(degree)
+    threshold = -1.0 if threshold is None else threshold
+    cells = np.flatnonzero(own)
+    _fit(window, limits, room, work, degree, *tables, threshold, corner, cells, polynomials, outcomes)
+    if len(lenders[0]):
+        shifts = bezier.translations(degree)[
+            borrowers[0] - lenders[0] + 2, borrowers[1] - lenders[1] + 2
+        ]
+        moved = (shifts * polynomials[lenders][:, None, :terms]).sum(axis=-1)
+        polynomials[*borrowers, :terms] = moved

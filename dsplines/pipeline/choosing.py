@@ -1,0 +1,3 @@
+def choose(planner, workspace):
+    design = planner.default_design(workspace)
+    return design.mesh, design.recipe, None

@@ -1,0 +1,59 @@
+"""The stage behind `robust=True`: it takes gross outliers out, for every method alike."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsplines.blocks.window import Layout
+from dsplines.io.location import Location
+from dsplines.io.source import Batch
+from dsplines.local import outliers
+from dsplines.pipeline.exchange import Share
+from dsplines.pipeline.partition import partition
+from dsplines.pipeline.planning import Planner
+from dsplines.pipeline.survey import Survey, keep, kept
+from dsplines.pipeline.workspace import Workspace
+from dsplines.spline.mesh import Tiling
+
+_BLOCK_CELLS = 128
+
+
+def _screen(
+    layout: Layout, weighted: bool, layered: bool, scratch: Location | None, share: Share
+) -> tuple[Any, int]:
+    clean, layers, count = [np.empty((0, 4))], [np.empty(0, np.int64)], 0
+    for key, parts in share.load(layout.shrink).items():
+        window, (low, high, left, right) = layout.window(key, np.concatenate(parts)), layout.own(key)
+        counts = np.diff(window.starts[:-1])
+        own = np.zeros(counts.shape, bool)
+        own[low:high, left:right] = True
+        gross = outliers.find_outliers(window, np.ascontiguousarray(np.argwhere(own & (counts > 0))))
+        clean.append(window.points[np.repeat(own.ravel(), counts.ravel()) & ~gross])
+        layers.append(np.full(len(clean[-1]), key // layout.tiling.blocks))
+        count += int(gross.sum())
+    u, v, z, weights = np.concatenate(clean).T.copy()
+    layer = np.concatenate(layers) if layered else None
+    batch = Batch(*layout.mesh.from_cells(u, v), z, weights if weighted else None, layer)
+    return keep(batch, scratch, f"screened/{share.low}") if len(z) else None, count
+
+
+def screen(planner: Planner, workspace: Workspace) -> Survey:
+    """Return the survey with its outliers dropped, and counted."""
+    survey, points = planner.survey, planner.sample.points
+    # The mesh covers all the data, since points outside the region inform its edge.
+    bounds = survey.bounds
+    sides = (bounds[1] - bounds[0]) * planner.shape, bounds[3] - bounds[2]
+    size = planner.spacing * math.sqrt(outliers.POINTS_PER_CELL)
+    columns, rows = (max(round(side / size + 1e-3), 1) for side in sides)
+    mesh = replace(planner.mesh(size), region=bounds, columns=columns, rows=rows)
+    layout = Layout(mesh, 0, Tiling.of(columns, rows, _BLOCK_CELLS), outliers.LIMITS.reach + 1)
+    exchange = partition(survey.pieces, layout, 1.0, workspace, "route to screen")
+    task = partial(_screen, layout, points.weights is not None, points.layer is not None, workspace.scratch)
+    results = workspace.runner.recorded("screen", task, exchange.shares())
+    count = sum(count for _, count in results)
+    pieces = [kept(note, workspace.scratch) for note, _ in results if note is not None]
+    dropped = survey.dropped | ({"outlier": count} if count else {})
+    return replace(survey, pieces=pieces, count=survey.count - count, dropped=dropped)
