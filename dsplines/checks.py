@@ -13,7 +13,11 @@ from dsplines.errors import InputError
 
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """Return a whole number in a range, or refuse it."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not least <= int(value) <= most
+    ):
         allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
     return int(value)
@@ -40,6 +44,8 @@ def choice(role: str, value: Any, known: Iterable[str]) -> str:
     """Return one of the known names, in any case, or refuse it and suggest the nearest."""
     known, name = list(known), str(value).lower()
     if name not in known:
-        near = "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(name, known, 1))
+        near = "".join(
+            f" Did you mean {match!r}?" for match in difflib.get_close_matches(name, known, 1)
+        )
         raise InputError(f"Unknown {role} {value!r}.{near} Choose from: {', '.join(known)}.")
     return name

@@ -140,7 +140,9 @@ def open_input(data: Any, options: Mapping[str, Any]) -> tuple[PointSource, Read
     names = [field.name for field in fields(ReadOptions)]
     for name in options.keys() - {*names, "storage_options"}:
         others = [field.name for field in fields(FitOptions)]
-        checks.choice("option", name, [known for known in [*others, *names] if known != name.lower()])
+        checks.choice(
+            "option", name, [known for known in [*others, *names] if known != name.lower()]
+        )
     reading = ReadOptions(**{name: options[name] for name in names if name in options})
     if isinstance(data, PointSource):
         return data, reading
@@ -148,7 +150,9 @@ def open_input(data: Any, options: Mapping[str, Any]) -> tuple[PointSource, Read
     return open_points(data, reading, options.get("storage_options"), map_tasks), reading
 
 
-def split_options(data: Any, options: dict[str, Any]) -> tuple[PointSource, FitOptions, ReadOptions]:
+def split_options(
+    data: Any, options: dict[str, Any]
+) -> tuple[PointSource, FitOptions, ReadOptions]:
     """Check the keywords that shape the spline, and open the data with the rest."""
     names = {field.name for field in fields(FitOptions)}
     shaping = FitOptions(**{name: value for name, value in options.items() if name in names})
@@ -193,7 +197,9 @@ def _places(
 ) -> tuple[Location | None, Location | None]:
     """Where the model goes, and the folder for scratch space."""
     target = None if store is None else Location(store, storage_options)
-    return target, (target and target.parent) if scratch is None else Location(scratch, storage_options)
+    return target, (target and target.parent) if scratch is None else Location(
+        scratch, storage_options
+    )
 
 
 def _fit(
@@ -226,7 +232,9 @@ def _fit(
         if not job.small or sized.estimate["model_bytes"] > job.room:
             if draft:
                 check_shared(draft.parent, job.runner, "output", "-o (store=)")
-            location = draft or model_space.enter_context(scratch_space(parent, "model", "", job.runner))
+            location = draft or model_space.enter_context(
+                scratch_space(parent, "model", "", job.runner)
+            )
         result = job.run(sized, workspace, location)
         model = result.fitted.model
         if location and not draft:
@@ -237,7 +245,13 @@ def _fit(
 
         timings = job.runner.timings | {"total": time.perf_counter() - started}
         report, residuals = make_report(source, sized, result, timings)
-        surface = Surface(model, source.crs, source.layers, report | ({"label": label} if label else {}), residuals)
+        surface = Surface(
+            model,
+            source.crs,
+            source.layers,
+            report | ({"label": label} if label else {}),
+            residuals,
+        )
         if output and draft:
             if not location:
                 saving.store_levels(model, draft)

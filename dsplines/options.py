@@ -71,12 +71,16 @@ class FitOptions:
             if (value := getattr(self, name)) is not None:
                 checked[name] = checks.whole(name, value, 1, most)
         if self.block_cells is not None:
-            checked["block_cells"] = checks.whole("block_cells", self.block_cells, 1, _LARGEST_BLOCK)
+            checked["block_cells"] = checks.whole(
+                "block_cells", self.block_cells, 1, _LARGEST_BLOCK
+            )
         if self.region is not None:
             checked["region"] = _region(self.region)
         if self.cells is not None:
             counts = _pair("cells", self.cells)
-            checked["cells"] = tuple(checks.whole("cells", count, 1, MOST_CELLS) for count in counts)
+            checked["cells"] = tuple(
+                checks.whole("cells", count, 1, MOST_CELLS) for count in counts
+            )
         if self.cell_size is not None:
             sizes = _pair("cell_size", self.cell_size)
             checked["cell_size"] = tuple(checks.number("cell_size", size) for size in sizes)

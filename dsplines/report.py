@@ -77,7 +77,9 @@ def make_report(
     }
     if len(chosen) > 1:
         each = zip(layers.names, chosen, strict=True)
-        report["residuals_by_variable"] = {name: _statistics(residuals[mask]) for name, mask in each}
+        report["residuals_by_variable"] = {
+            name: _statistics(residuals[mask]) for name, mask in each
+        }
     if result.choice:
         report["choice"] = result.choice
     if sized.strays:

@@ -47,7 +47,12 @@ class Surface(Field):
     """
 
     def __init__(
-        self, model: Model, crs: CRS | None, layers: Layers, report: dict[str, Any], residuals: Floats
+        self,
+        model: Model,
+        crs: CRS | None,
+        layers: Layers,
+        report: dict[str, Any],
+        residuals: Floats,
     ) -> None:
         mesh = model.mesh
         self.region = mesh.region
@@ -159,7 +164,9 @@ def open_surface(location: Location) -> Surface:
 
             crs = CRS.from_wkt(crs)
         residuals = container.read(container.open_array(location, "residuals"))
-        return Surface(model.load(location, attributes), crs, layers, attributes["report"], residuals)
+        return Surface(
+            model.load(location, attributes), crs, layers, attributes["report"], residuals
+        )
     except (KeyError, TypeError) as error:
         raise InputError(
             f"The model {location} is damaged: its description lacks {error}. Restore it from a "

@@ -24,7 +24,9 @@ def point_hash(u: float, v: float, z: float, weight: float, layer: int) -> int:
     """
     # Lattices fall on round numbers, so the steps are cut elsewhere.
     across, up = np.uint64(np.int64(u + 0.37)), np.uint64(np.int64(v + 0.37))
-    site = mix(across * np.uint64(0x9E3779B97F4A7C15) + up + (np.uint64(layer + 1) << np.uint64(46)))
+    site = mix(
+        across * np.uint64(0x9E3779B97F4A7C15) + up + (np.uint64(layer + 1) << np.uint64(46))
+    )
     exact = np.float64(u + 0.71 * v).view(np.uint64) * np.uint64(3) + np.float64(z).view(np.uint64)
     detail = mix(exact + np.float64(weight).view(np.uint64) * np.uint64(5))
     high = site >> np.uint64(DETAIL_BITS + 1) << np.uint64(DETAIL_BITS)

@@ -59,7 +59,9 @@ def _visit(
     mask, free = np.uint64(len(table) - 1), len(table) // 2
     for point in range(len(x)):
         u, v = (x[point] - west) * x_factor, (y[point] - south) * y_factor
-        if not (1 - halo < u + 0.5 < tiling.columns + halo and 1 - halo < v + 0.5 < tiling.rows + halo):
+        if not (
+            1 - halo < u + 0.5 < tiling.columns + halo and 1 - halo < v + 0.5 < tiling.rows + halo
+        ):
             continue
         column, row = cell_of(u, tiling.columns) + 0.5, cell_of(v, tiling.rows) + 0.5
         left = int(max(column - halo, 0.0) * per_column)
@@ -68,7 +70,9 @@ def _visit(
         high = min(int((row + halo) * per_row), tiling.blocks_up - 1)
         below = layer[point] * tiling.blocks_up if len(layer) else 0
         for up in range(below + low, below + high + 1):
-            for key in range(up * tiling.blocks_across + left, up * tiling.blocks_across + right + 1):
+            for key in range(
+                up * tiling.blocks_across + left, up * tiling.blocks_across + right + 1
+            ):
                 slot = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32) & mask
                 while table[slot, 0] != key + 1:
                     if table[slot, 0]:

@@ -76,7 +76,11 @@ def stand_ins(
     void[:NEAR] = void[-NEAR:] = void[:, :NEAR] = void[:, -NEAR:] = False
     void[1 - frame.first_row % 2 :: 2] = void[:, 1 - frame.first_column % 2 :: 2] = False
     rows, columns = np.nonzero(void if near is None else void & near)
-    u, v, z = columns + (frame.first_column + 0.5), rows + (frame.first_row + 0.5), np.empty(len(rows))
+    u, v, z = (
+        columns + (frame.first_column + 0.5),
+        rows + (frame.first_row + 0.5),
+        np.empty(len(rows)),
+    )
     if len(z):
         pyramid.at_points(coarser, layer, (0, 0), u / 2, v / 2, z)
     return np.stack([u, v, z, np.ones(len(z))], axis=1)

@@ -42,10 +42,20 @@ class StoredBlocks:
 
     @classmethod
     def create(
-        cls, location: Location, level: int, tiling: Tiling, continuity: int, keys: Integers, depth: int
+        cls,
+        location: Location,
+        level: int,
+        tiling: Tiling,
+        continuity: int,
+        keys: Integers,
+        depth: int,
     ) -> StoredBlocks:
         """Make a level's arrays, keeping any chunks that a killed run wrote."""
-        rows, columns, depth = tiling.block_rows, tiling.block_columns, max(min(depth, len(keys)), 1)
+        rows, columns, depth = (
+            tiling.block_rows,
+            tiling.block_columns,
+            max(min(depth, len(keys)), 1),
+        )
         for name, shape, dtype in (
             ("records", (rows + 1, columns + 1, records.LENGTH[continuity]), np.float64),
             ("state", (rows, columns), np.uint8),
@@ -116,7 +126,9 @@ def load(location: Location, attributes: dict[str, Any]) -> Model:
     """Open a stored model, reading none of its blocks yet."""
     west, east, south, north = map(float, attributes["region"])
     columns, rows = attributes["cells"]
-    mesh = Mesh((west, east, south, north), columns, rows, attributes["geographic"], attributes["aspect"])
+    mesh = Mesh(
+        (west, east, south, north), columns, rows, attributes["geographic"], attributes["aspect"]
+    )
     levels = []
     for level in range(attributes["levels"]):
         state = container.open_array(location, f"level{level}/state")

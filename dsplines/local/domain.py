@@ -69,7 +69,9 @@ def buffers(window: Window, limits: Limits) -> tuple[Buffers, int]:
 
 @helper
 def _count(totals: Integers, west: int, east: int, south: int, north: int) -> int:
-    return int(totals[north, east] - totals[north, west] - totals[south, east] + totals[south, west])
+    return int(
+        totals[north, east] - totals[north, west] - totals[south, east] + totals[south, west]
+    )
 
 
 @helper
@@ -170,7 +172,12 @@ def _thin(room: Buffers, count: int, limits: Limits, shape: float) -> int:
                 distance = ((points[point, U] - u) * shape) ** 2 + (points[point, V] - v) ** 2
                 if distance * CLEARLY < least:
                     best, least = point, distance
-            u, v, z, weight = points[best, U], points[best, V], points[best, Z], points[best, WEIGHT]
+            u, v, z, weight = (
+                points[best, U],
+                points[best, V],
+                points[best, Z],
+                points[best, WEIGHT],
+            )
         described = clusters[cluster]
         described[U], described[V], described[Z], described[WEIGHT] = u, v, z, weight
     for cluster in range(made):

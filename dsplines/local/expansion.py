@@ -77,7 +77,9 @@ def target(
     """List the patches that hold needed cells. They lie on one lattice, whatever the blocks."""
     # The lattice starts outside the mesh, so that the edge's patches serve the rim too.
     before = [(first + 1) % patch for first in corner[::-1]]
-    rows, columns = (-(-(size + pad) // patch) for size, pad in zip(needed.shape, before, strict=True))
+    rows, columns = (
+        -(-(size + pad) // patch) for size, pad in zip(needed.shape, before, strict=True)
+    )
     padded = np.zeros((rows * patch, columns * patch), bool)
     padded[before[0] :, before[1] :][: needed.shape[0], : needed.shape[1]] = needed
     used = np.logical_or.reduce([padded[row::patch] for row in range(patch)])
@@ -183,7 +185,9 @@ def sample(
                 value += load(basis, term) * load(fits.polynomial, term)
             for centre in range(centres):
                 dx, dy = load(fits.centres, centre, 0) - x, load(fits.centres, centre, 1) - y
-                value += radial(kernel, (dx * dx + dy * dy) * inverse) * load(fits.centres, centre, 2)
+                value += radial(kernel, (dx * dx + dy * dy) * inverse) * load(
+                    fits.centres, centre, 2
+                )
             store(value, fits.samples, up, across)
             # Outside the mesh, a sound fit extrapolates further from its data.
             u = load(frame, COLUMN) + across * step

@@ -110,7 +110,9 @@ def _factor_normal(work: _Work, powers: Integers, form: Floats, shift: Floats, o
             i, j = powers[row, 0] + powers[column, 0], powers[row, 1] + powers[column, 1]
             moment = load(work.moments, 0, j, i)
             store(moment - load(shift, 0) * form[row, column], out, row, column)
-        store(load(work.moments, 0, 2 * powers[row, 1], 2 * powers[row, 0]) * 1e-14, work.floor, row)
+        store(
+            load(work.moments, 0, 2 * powers[row, 1], 2 * powers[row, 0]) * 1e-14, work.floor, row
+        )
     cholesky.factor(out, len(powers), len(powers), work.floor, np.bool_(True))
 
 
@@ -133,7 +135,9 @@ def _choose_degree(
                     lower_misfit = misfit
             # Few spare points can make a misfit small by chance.
             spare = count - terms
-            ratio = maximum(misfit, 0.0) * (count - lower_terms) / maximum(lower_misfit * spare, 1e-300)
+            ratio = (
+                maximum(misfit, 0.0) * (count - lower_terms) / maximum(lower_misfit * spare, 1e-300)
+            )
             squared = less(spare, 5.0, 1.0, minimum(ratio, 1.0)) * STRICT**2
             squared = maximum(squared, LENIENT**2)
         store(squared, shift, 0)
@@ -191,7 +195,9 @@ def _fit(
         lanes, most = min(WIDTH, len(cells) - first), 0
         for lane in range(lanes):
             row, column = divmod(cells[first + lane], width)
-            count, flags, _ = domain.gather(window, limits, corner[0] + column, corner[1] + row, room)
+            count, flags, _ = domain.gather(
+                window, limits, corner[0] + column, corner[1] + row, room
+            )
             level = room.points[0, Z] if count else 0.0
             for point in range(most, count):
                 for item in range(4):
@@ -244,7 +250,9 @@ def fit_cells(
     tables = np.array(bezier.powers(degree)), bernstein_norms(degree)
     threshold = -1.0 if threshold is None else threshold
     cells = np.flatnonzero(own)
-    _fit(window, limits, room, work, degree, *tables, threshold, corner, cells, polynomials, outcomes)
+    _fit(
+        window, limits, room, work, degree, *tables, threshold, corner, cells, polynomials, outcomes
+    )
     if len(lenders[0]):
         shifts = bezier.translations(degree)[
             borrowers[0] - lenders[0] + 2, borrowers[1] - lenders[1] + 2

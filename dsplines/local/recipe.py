@@ -143,7 +143,10 @@ class Recipe:
         kernel, scale = KERNELS[method.kernel], method.scale or 1.0
         target = expansion.target(limits.patch, corner, needed, *arrays)
         if isinstance(method, Hybrid):
-            least, threshold = method.min_singular_value or 0.0, method.min_singular_value_polynomial
+            least, threshold = (
+                method.min_singular_value or 0.0,
+                method.min_singular_value_polynomial,
+            )
             settings = least_squares.Settings(kernel, scale, True, least, math.inf, 0.0)
         else:
             threshold, numbers = None, (method.separation or math.inf, method.smoothing or 0.0)

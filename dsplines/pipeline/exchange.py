@@ -8,6 +8,7 @@ grow with the points, not with inputs times blocks.
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -107,7 +108,7 @@ class Share:
 
 
 def cuts(loads: Floats | Integers, limit: float) -> list[int]:
-    """Split items into consecutive groups of about equal load, each within the limit if it can be."""
+    """Split items into runs of about equal load, each within the limit if it can be."""
     totals = np.cumsum(loads)
     if not len(totals):
         return [0]
@@ -125,18 +126,19 @@ class Exchange:
     def __init__(self, runs: Sequence[Run], workspace: Workspace, name: str) -> None:
         self._workspace = workspace
         self._take(runs)
+        ranges = 1
         while workspace.scratch is not None:
             edges = self._edges()
             reads = sum(len(range(*_overlap(edges, run["fences"]))) for run in self._runs)
-            if reads <= FAN_OUT * len(self._runs):
+            name, ranges = name + "+", ranges * FAN_OUT
+            if reads <= FAN_OUT * len(self._runs) or ranges >= len(edges):
                 break
-            name += "+"
-            coarse = edges[np.unique(np.linspace(0, len(edges) - 1, FAN_OUT + 1).astype(int))]
+            coarse = edges[np.unique(np.linspace(0, len(edges) - 1, ranges + 1).astype(int))]
             batches = [
                 Share(share.low, share.high, share.slices[start:end], share.limit)
                 for share in self.shares(coarse)
                 for ends in [cuts(np.array([part.count for part in share.slices]), share.limit)]
-                for start, end in zip(ends, ends[1:], strict=False)
+                for start, end in itertools.pairwise(ends)
             ]
             merge = partial(_merge, workspace.scratch, name)
             self._take(workspace.runner.recorded(f"merge {name}", merge, enumerate(batches)))
@@ -151,7 +153,9 @@ class Exchange:
     def _edges(self) -> Integers:
         """Keys that divide the points evenly among tasks."""
         fences = [run["fences"] for run in self._runs] or [np.zeros((3, 1), np.int64)]
-        keys, where = np.unique(np.concatenate([part[0, :-1] for part in fences]), return_inverse=True)
+        keys, where = np.unique(
+            np.concatenate([part[0, :-1] for part in fences]), return_inverse=True
+        )
         counts = np.concatenate([np.diff(part[2]) for part in fences])
         loads = np.bincount(where, counts) + _BLOCK_LOAD
         ends = cuts(loads, self._workspace.task_load(loads.sum()))
@@ -161,7 +165,10 @@ class Exchange:
         """Divide the points at keys: by default, evenly among tasks."""
         edges, scratch = self._edges() if edges is None else edges, self._workspace.scratch
         limit = self._workspace.task_points
-        shares = [Share(low, high, [], limit) for low, high in zip(edges.tolist(), edges[1:].tolist(), strict=False)]
+        shares = [
+            Share(low, high, [], limit)
+            for low, high in zip(edges.tolist(), edges[1:].tolist(), strict=False)
+        ]
         for run in self._runs:
             fences, (start, stop) = run["fences"], _overlap(edges, run["fences"])
             firsts = np.maximum(fences[0].searchsorted(edges[start:stop], "right") - 1, 0)
@@ -184,6 +191,9 @@ def _merge(scratch: Location, name: str, numbered: tuple[int, Share]) -> Run:
     number, share = numbered
     blocks = share.load(None)
     starts = np.cumsum([0, *(sum(map(len, parts)) for parts in blocks.values())])
-    parts = [np.empty((0, share.slices[0].width)), *(part for block in blocks.values() for part in block)]
+    parts = [
+        np.empty((0, share.slices[0].width)),
+        *(part for block in blocks.values() for part in block),
+    ]
     routed = Routed(np.array(list(blocks), np.int64), starts, np.concatenate(parts))
     return leave(routed, scratch, f"{name}/{number}")

@@ -72,7 +72,9 @@ class Job:
         return digest(__version__, points, str(self.source.crs), self.options)
 
     @contextlib.contextmanager
-    def workspace(self, parent: Location | None, name: str, fingerprint: str) -> Iterator[Workspace]:
+    def workspace(
+        self, parent: Location | None, name: str, fingerprint: str
+    ) -> Iterator[Workspace]:
         """Take scratch space, if the job needs any."""
         if self.small:
             yield Workspace.of(self.runner)
@@ -86,7 +88,9 @@ class Job:
         runner = self.runner
         return runner.memory // 2 if runner.client else runner.memory * runner.threads
 
-    def size_up(self, workspace: Workspace, store: Location | None, scratch: Location | None) -> Sized:
+    def size_up(
+        self, workspace: Workspace, store: Location | None, scratch: Location | None
+    ) -> Sized:
         """Survey and sample the points, and refuse a job that cannot be done."""
         found, options = self.first_pass, self.options
         if found is None or (self.source.delayed and not self.small):
@@ -149,7 +153,9 @@ def settle(planner: Planner, workspace: Workspace) -> tuple[Planner, Design, dic
     """Screen the points if asked to, and choose whatever the options leave open."""
     if planner.options.robust:
         found = screen(planner, workspace)
-        planner = Planner.of(planner.options, found, draw_sample(found, workspace.runner), planner.region)
+        planner = Planner.of(
+            planner.options, found, draw_sample(found, workspace.runner), planner.region
+        )
     if planner.options.method is not None:
         return planner, planner.default_design(workspace), None
     mesh, recipe, choice = choose(planner, workspace)

@@ -6,6 +6,7 @@ level's points. Coming down, each level is fitted with the help of those above i
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -47,7 +48,9 @@ class Design:
         recipe = self.recipe_at(level)
         tiling = Tiling.of(*self.mesh.counts(level), self.block_cells)
         capacity = max(CELL_CAPACITY, recipe.min_points, recipe.max_points or 0)
-        return Layout(self.mesh, level, tiling, voids.halo(recipe.limits, recipe.continuity), capacity)
+        return Layout(
+            self.mesh, level, tiling, voids.halo(recipe.limits, recipe.continuity), capacity
+        )
 
     def recipe_at(self, level: int) -> Recipe:
         """How a level is fitted."""
@@ -126,7 +129,9 @@ def _locate_probes(layout: Layout, probes: Batch | None) -> tuple[Floats, Intege
     if probes is None:
         return np.empty((2, 0)), np.empty(0, np.int64)
     tiling, (west, south, x_factor, y_factor) = layout.tiling, layout.mesh.transform
-    cells = np.array([(layout.mesh.wrap(probes.x) - west) * x_factor, (probes.y - south) * y_factor])
+    cells = np.array(
+        [(layout.mesh.wrap(probes.x) - west) * x_factor, (probes.y - south) * y_factor]
+    )
     counts = np.array([[tiling.columns], [tiling.rows]])
     inside = ((cells >= 0) & (cells <= counts + 1e-7)).all(axis=0)
     column, row = np.clip(cells, 0, counts - 1).astype(np.int64)
@@ -168,17 +173,27 @@ def _fit_level(
     cells, probe_keys = _locate_probes(layout, probes)
     order = probe_keys.argsort(kind="stable")
     probe_ends = probe_keys[order].searchsorted(edges)
-    chosen = [order[start:end] for start, end in zip(probe_ends, probe_ends[1:], strict=False)]
+    chosen = [order[start:end] for start, end in itertools.pairwise(probe_ends)]
     jobs = [
-        _Job(share, int(start), keys[start:end], np.ascontiguousarray(cells[:, some]), probe_keys[some])
-        for share, start, end, some in zip(pending.exchange.shares(edges), ends, ends[1:], chosen, strict=False)
+        _Job(
+            share,
+            int(start),
+            keys[start:end],
+            np.ascontiguousarray(cells[:, some]),
+            probe_keys[some],
+        )
+        for share, start, end, some in zip(
+            pending.exchange.shares(edges), ends, ends[1:], chosen, strict=False
+        )
     ]
     run = workspace.runner.map if store is None else workspace.runner.recorded
     results = run(_named("fit", layout.level), partial(_fit, layout, recipe, coarser, store), jobs)
     probed = np.full(len(probe_keys), np.nan)
     for some, result in zip(chosen, results, strict=True):
         probed[some] = result["probed"]
-    blocks = store or BlocksInMemory(keys, [block for result in results for block in result["blocks"]])
+    blocks = store or BlocksInMemory(
+        keys, [block for result in results for block in result["blocks"]]
+    )
     return Level(tiling, blocks), np.sum([result["outcomes"] for result in results], axis=0), probed
 
 

@@ -20,7 +20,7 @@ def check_size(
     scratch: Location | None,
     in_use: Location | None,
 ) -> None:
-    """Compare an estimate with the limits and with the free disk, and name the setting to change."""
+    """Compare an estimate with the limits and the free disk, and name the setting to change."""
     columns, rows = estimate["cells"]
     if options.cells:
         remedy = f"Lower cells={options.cells}."

@@ -1,5 +1,6 @@
 """The stage that routes the input's points to blocks."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -17,7 +18,9 @@ def join(parts: Sequence[Batch]) -> Batch:
     """Concatenate batches' points."""
     if len(parts) == 1:
         return parts[0]
-    columns = zip(*((part.x, part.y, part.z, part.weights, part.layer) for part in parts), strict=True)
+    columns = zip(
+        *((part.x, part.y, part.z, part.weights, part.layer) for part in parts), strict=True
+    )
     return Batch(*(None if arrays[0] is None else np.concatenate(arrays) for arrays in columns))  # type: ignore[arg-type]
 
 
@@ -52,7 +55,9 @@ def _route(
     number, pieces = numbered
     runs: list[Run] = []
     for batch in _regroup(pieces, rows):
-        routed = route_points(layout.mesh.wrap(batch.x), batch.y, batch.z, batch.weights, batch.layer, route)
+        routed = route_points(
+            layout.mesh.wrap(batch.x), batch.y, batch.z, batch.weights, batch.layer, route
+        )
         runs.append(leave(routed, scratch, f"{name}/{number}-{len(runs)}"))
         del batch, routed
     return runs
@@ -71,7 +76,7 @@ def partition(
     # Joining batches costs a copy, which pays only where it saves files.
     rows = 0 if workspace.scratch is None else int(1.5 * workspace.task_points / layout.copies)
     ends = cuts(sizes + 1, min(max(rows, 1), sizes.sum() / workspace.threads / 2 + 1))
-    groups = [pieces[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+    groups = [pieces[start:end] for start, end in itertools.pairwise(ends)]
     task = partial(_route, layout, route, workspace.scratch, name, rows)
     results = workspace.runner.recorded(name, task, enumerate(groups))
     return Exchange([run for runs in results for run in runs], workspace, name)

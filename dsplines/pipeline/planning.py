@@ -51,10 +51,13 @@ def find_region(options: FitOptions, survey: Survey) -> Region:
     if west > east:
         if not survey.geographic or west > east + 360:
             raise InputError(
-                f"region is (west, east, south, north), and needs west < east; not {options.region}."
+                f"region is (west, east, south, north), and needs west < east; "
+                f"not {options.region}."
             )
         east += 360
-    if survey.geographic and (max(-south, north) > _MOST_LATITUDE or east - west > _MOST_LONGITUDES):
+    if survey.geographic and (
+        max(-south, north) > _MOST_LATITUDE or east - west > _MOST_LONGITUDES
+    ):
         raise InputError(
             f"The region spans longitudes {west:g} to {east:g} and latitudes {south:g} to "
             f"{north:g}. Polar and whole-globe data (beyond latitude {_MOST_LATITUDE}, or over "
@@ -110,7 +113,9 @@ class Planner:
         """About how many cells of a size would be fitted, in all layers."""
         every = math.prod(self.sides) / size**2 * np.count_nonzero(self.survey.layer_counts)
         each = np.minimum(self.density.areas * self.shape / size**2, _LONE_CELLS)
-        return float(every if self.options.continuity == 2 else min(every, each.mean() * self.density.count))
+        return float(
+            every if self.options.continuity == 2 else min(every, each.mean() * self.density.count)
+        )
 
     def allowed(self, size: float) -> float:
         """Coarsen a size that the output does not need, or that sparse parts make too costly."""
@@ -171,8 +176,12 @@ class Planner:
         (west, south, x_factor, y_factor), points = mesh.transform, self.sample.points
         across = (mesh.wrap(points.x) - west) * (x_factor / tiling.block_columns)
         up = (points.y - south) * (y_factor / tiling.block_rows)
-        inside = (across >= 0) & (across < tiling.blocks_across) & (up >= 0) & (up < tiling.blocks_up)
-        seen = len(np.unique(np.floor(up[inside]) * tiling.blocks_across + np.floor(across[inside])))
+        inside = (
+            (across >= 0) & (across < tiling.blocks_across) & (up >= 0) & (up < tiling.blocks_up)
+        )
+        seen = len(
+            np.unique(np.floor(up[inside]) * tiling.blocks_across + np.floor(across[inside]))
+        )
         area = math.prod(mesh.cell_size) * tiling.block_columns * tiling.block_rows
         spread = np.minimum(self.density.areas / area, 1).mean() * self.density.count
         return float(min(max(seen * layers, spread), tiling.blocks * layers))
@@ -223,7 +232,9 @@ class Planner:
             "block_cells": design.block_cells,
             "blocks": blocks,
             "tasks": 3 * len(self.survey.pieces) + 2 * block_tasks,
-            "task_memory_bytes": int(min(routed, workspace.task_points) * BYTES_PER_POINT + 4 * size),
+            "task_memory_bytes": int(
+                min(routed, workspace.task_points) * BYTES_PER_POINT + 4 * size
+            ),
             "scratch_bytes": int(routed * row_bytes),
             "model_bytes": blocks * size,
         }

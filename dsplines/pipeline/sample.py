@@ -118,7 +118,9 @@ def measure_density(sample: Sample, survey: Survey, region: Region, shape: float
     return Density(sites[asked], areas, float(max(inside.sum(), 1) / sample.share * total))
 
 
-def _beyond(survey: Survey, fence: Region, piece: Piece | Batch) -> tuple[int, list[Any], list[Any]]:
+def _beyond(
+    survey: Survey, fence: Region, piece: Piece | Batch
+) -> tuple[int, list[Any], list[Any]]:
     count, examples, corners = 0, [], []
     for batch in batches(piece):
         x, y = survey.wrap(batch.x), batch.y
@@ -132,7 +134,11 @@ def _beyond(survey: Survey, fence: Region, piece: Piece | Batch) -> tuple[int, l
 
 def find_strays(sample: Sample, survey: Survey, runner: Runner) -> dict[str, Any] | None:
     """Describe the few points, if any, that lie far from all the others."""
-    ends = [np.sort(axis)[[len(axis) // 20 + 1, -2 - len(axis) // 20]] for axis in (sample.points.x, sample.points.y) if len(axis) >= 8]
+    ends = [
+        np.sort(axis)[[len(axis) // 20 + 1, -2 - len(axis) // 20]]
+        for axis in (sample.points.x, sample.points.y)
+        if len(axis) >= 8
+    ]
     if not ends:
         return None
     (west, east), (south, north) = ends
@@ -145,7 +151,9 @@ def find_strays(sample: Sample, survey: Survey, runner: Runner) -> dict[str, Any
     fence = west - across, east + across, south - up, north + up
     if not across or all(np.multiply(np.subtract(survey.bounds, fence), (1, -1, 1, -1)) >= 0):
         return None
-    results = runner.map("find strays", partial(_beyond, survey.without_pieces(), fence), survey.pieces)
+    results = runner.map(
+        "find strays", partial(_beyond, survey.without_pieces(), fence), survey.pieces
+    )
     corners = np.array([corner for result in results for corner in result[2]])
     return {
         "count": sum(result[0] for result in results),

@@ -21,7 +21,9 @@ def model_bytes(model: Model) -> int:
 
 def _copy(source: Blocks, target: StoredBlocks, slots: range) -> None:
     for first in slots[:: target.depth]:
-        target.write(first, [source[slot] for slot in range(first, min(first + target.depth, slots.stop))])
+        target.write(
+            first, [source[slot] for slot in range(first, min(first + target.depth, slots.stop))]
+        )
 
 
 def store_levels(model: Model, location: Location) -> None:

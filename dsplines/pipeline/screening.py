@@ -26,11 +26,16 @@ def _screen(
 ) -> tuple[Any, int]:
     clean, layers, count = [np.empty((0, 4))], [np.empty(0, np.int64)], 0
     for key, parts in share.load(layout.shrink).items():
-        window, (low, high, left, right) = layout.window(key, np.concatenate(parts)), layout.own(key)
+        window, (low, high, left, right) = (
+            layout.window(key, np.concatenate(parts)),
+            layout.own(key),
+        )
         counts = np.diff(window.starts[:-1])
         own = np.zeros(counts.shape, bool)
         own[low:high, left:right] = True
-        gross = outliers.find_outliers(window, np.ascontiguousarray(np.argwhere(own & (counts > 0))))
+        gross = outliers.find_outliers(
+            window, np.ascontiguousarray(np.argwhere(own & (counts > 0)))
+        )
         clean.append(window.points[np.repeat(own.ravel(), counts.ravel()) & ~gross])
         layers.append(np.full(len(clean[-1]), key // layout.tiling.blocks))
         count += int(gross.sum())
@@ -51,7 +56,9 @@ def screen(planner: Planner, workspace: Workspace) -> Survey:
     mesh = replace(planner.mesh(size), region=bounds, columns=columns, rows=rows)
     layout = Layout(mesh, 0, Tiling.of(columns, rows, _BLOCK_CELLS), outliers.LIMITS.reach + 1)
     exchange = partition(survey.pieces, layout, 1.0, workspace, "route to screen")
-    task = partial(_screen, layout, points.weights is not None, points.layer is not None, workspace.scratch)
+    task = partial(
+        _screen, layout, points.weights is not None, points.layer is not None, workspace.scratch
+    )
     results = workspace.runner.recorded("screen", task, exchange.shares())
     count = sum(count for _, count in results)
     pieces = [kept(note, workspace.scratch) for note, _ in results if note is not None]

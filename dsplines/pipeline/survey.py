@@ -96,7 +96,9 @@ class _Task:
 
     def __call__(self, numbered: tuple[int, Piece | Batch]) -> dict[str, Any]:
         number, piece = numbered
-        copy = self.gather or (self.scratch is not None and (isinstance(piece, Batch) or piece.slow))
+        copy = self.gather or (
+            self.scratch is not None and (isinstance(piece, Batch) or piece.slow)
+        )
         dropped: Counter[str] = Counter()
         classes: Counter[int] = Counter()
         layers: Counter[int] = Counter()
@@ -137,7 +139,7 @@ def survey(
     identify: bool = False,
     scratch: Location | None = None,
 ) -> Survey:
-    """Read the input once. With `gather` its points come to the caller; else slow ones go to `scratch`."""
+    """Read the input once. `gather` brings it to the caller; else slow parts go to `scratch`."""
     geographic = bool(source.crs is not None and source.crs.is_geographic)
     task = _Task(geographic, gather, identify, scratch)
     if source.delayed:
@@ -165,9 +167,13 @@ def survey(
         elif result["layers"]:
             pieces += source.pieces[number : number + 1]
     digest = hashlib.sha1("".join(result["digest"] for result in results).encode()).hexdigest()
-    bounds = _bounds([extremes for result in results for extremes in result["extremes"]], geographic)
+    bounds = _bounds(
+        [extremes for result in results for extremes in result["extremes"]], geographic
+    )
     count = int(layer_counts.sum())
-    return Survey(pieces, count, dict(dropped), dict(classes), bounds, geographic, layer_counts, digest)
+    return Survey(
+        pieces, count, dict(dropped), dict(classes), bounds, geographic, layer_counts, digest
+    )
 
 
 def _bounds(extremes: Sequence[Any], geographic: bool) -> Region:

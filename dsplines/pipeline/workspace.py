@@ -45,6 +45,6 @@ class Workspace:
         return replace(self, scratch=self.scratch / name)
 
     def task_load(self, total: float) -> float:
-        """The points for each task of a stage: several tasks a thread, where there is work enough."""
+        """The points for each task of a stage: several tasks a thread, given work enough."""
         even = total / (6 * self.threads) if self.threads > 1 else total
         return min(max(even, _LEAST_TASK_POINTS), self.task_points)

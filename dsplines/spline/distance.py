@@ -56,7 +56,10 @@ def to_data(mesh: Mesh, level: Level, layer: int, x: Floats, y: Floats) -> Float
 
     def visit(slot: int, radius: float) -> None:
         along_x, along_y = gaps(slot, x, x, y, y)
-        near_rows, near_columns = np.flatnonzero(along_y <= radius), np.flatnonzero(along_x <= radius)
+        near_rows, near_columns = (
+            np.flatnonzero(along_y <= radius),
+            np.flatnonzero(along_x <= radius),
+        )
         bound = np.hypot(along_y[near_rows, None], along_x[near_columns])
         # Nodes inside the block were measured on the first visit.
         unsure = (bound < best[np.ix_(near_rows, near_columns)]) & ((bound > 0) == (radius > 0))

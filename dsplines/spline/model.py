@@ -66,4 +66,6 @@ class Model:
     def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
         """Return each node's distance to the data, shaped as by `on_grid`."""
         x = self.mesh.wrap(x)
-        return np.array([distance.to_data(self.mesh, self.levels[0], layer, x, y) for layer in layers])
+        return np.array(
+            [distance.to_data(self.mesh, self.levels[0], layer, x, y) for layer in layers]
+        )

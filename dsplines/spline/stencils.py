@@ -139,5 +139,7 @@ def record_stencil(continuity: int, supersmooth: bool, averaged: bool) -> Floats
         lattice = np.sum(turns, axis=0) / 8
     side = 2 * degree
     cells = np.lib.stride_tricks.sliding_window_view(lattice, (side + 1, side + 1), axis=(0, 1))
-    stencil = np.tensordot(cells[::side, ::side], records.from_lattice(continuity), ((3, 4), (1, 2)))
+    stencil = np.tensordot(
+        cells[::side, ::side], records.from_lattice(continuity), ((3, 4), (1, 2))
+    )
     return np.where(abs(stencil) < 1e-12, 0.0, stencil)
