@@ -171,8 +171,11 @@ def fit_source(
     **options: Any,
 ) -> Surface:
     """Like `fit`, for an opened input. `on_plan` sees the job's size first, and may refuse it."""
-    places = store, overwrite, scratch, options.get("storage_options")
-    return _fit(*split_options(source, options), *places, label, on_plan)
+    _, shaping, reading = split_options(source, options)
+    storage_options = options.get("storage_options")
+    return _fit(
+        source, shaping, reading, store, overwrite, scratch, storage_options, label, on_plan
+    )
 
 
 def plan(

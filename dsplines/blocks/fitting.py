@@ -101,7 +101,7 @@ def fit_block(
     window = layout.window(key, np.concatenate(parts))
 
     terms = bezier.term_count(records.DEGREE[recipe.continuity])
-    polynomials = extension.blank_polynomials(*active.shape, terms)
+    polynomials = extension.blank_polynomials(tiling.block_rows, tiling.block_columns, terms)
     needed, outcomes = (np.zeros(polynomials.shape[:2], dtype) for dtype in (bool, np.uint8))
     wide = _widen(active, rim)
     needed[REACH - rim :, REACH - rim :][: len(wide), : wide.shape[1]] = wide

@@ -92,7 +92,7 @@ def _visit(
 
 def frozen(array: np.ndarray | None, dtype: type = np.float64) -> np.ndarray:
     """A read-only contiguous view, empty for None, so that kernels see one signature."""
-    view = np.ascontiguousarray(() if array is None else array, dtype).view()
+    view: np.ndarray = np.ascontiguousarray(() if array is None else array, dtype).view()
     view.flags.writeable = False
     return view
 

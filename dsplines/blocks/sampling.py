@@ -5,7 +5,7 @@ import numpy as np
 from dsplines.arrays import Floats, Integers, Region
 from dsplines.blocks.hashing import point_hash
 from dsplines.blocks.routing import frozen
-from dsplines.compiled.policy import kernel
+from dsplines.compiled.policy import kernel, signed
 
 #: Every hash is at most this.
 HASH_RANGE = (1 << 63) - 1
@@ -27,7 +27,7 @@ def _pick(
     count = 0
     for point in range(len(x)):
         u, v = (x[point] - west) * x_factor, (y[point] - south) * y_factor
-        value = point_hash(u, v, z[point], 1.0, layer[point] if len(layer) else np.int64(0))
+        value = point_hash(u, v, z[point], 1.0, layer[point] if len(layer) else signed(0))
         if value <= limit:
             out[count, 0], out[count, 1] = point, value
             count += 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsplines.arrays import Booleans, Bytes, Floats
 from dsplines.blocks.window import Frame, Layout, mark_occupied
-from dsplines.compiled.policy import kernel
+from dsplines.compiled.policy import kernel, signed
 from dsplines.local.domain import WEIGHT, Limits, U, V, Window, Z
 from dsplines.spline import pyramid, records
 from dsplines.spline.pyramid import Level
@@ -39,7 +39,7 @@ def _squared_distances(occupied: Bytes, along: Bytes, out: Bytes) -> None:
             gap = 0 if occupied[row, column] else min(gap + 1, FAR + 1)
             along[row, column] = gap
         for column in range(columns - 1, -1, -1):
-            gap = min(np.int64(along[row, column]), gap + 1)
+            gap = min(signed(along[row, column]), gap + 1)
             along[row, column] = out[row, column] = gap * gap
     for row in range(rows):
         line = out[row]

@@ -10,7 +10,7 @@ import numpy as np
 from dsplines.arrays import Bytes, Floats, Integers
 from dsplines.blocks.hashing import point_hash
 from dsplines.blocks.routing import cell_of
-from dsplines.compiled.policy import helper, kernel
+from dsplines.compiled.policy import helper, kernel, signed, unsigned
 from dsplines.local.domain import WEIGHT, U, V, Window, Z
 from dsplines.spline.mesh import Mesh, Tiling
 
@@ -98,7 +98,7 @@ def mark_occupied(points: Floats, frame: Frame, occupied: Bytes) -> None:
     """Set the frame's cells that hold points to 1."""
     for point in range(len(points)):
         row, column = _locate(points, point, frame)
-        occupied[np.uint64(row), np.uint64(column)] = 1
+        occupied[unsigned(row), unsigned(column)] = 1
 
 
 @helper
@@ -127,17 +127,17 @@ def _arrange(
     for point in range(len(points)):
         row, column = _locate(points, point, frame)
         cells[point] = row * (frame.width + 1) + column
-        cursors[np.uint64(cells[point])] += 1
+        cursors[unsigned(cells[point])] += 1
     start = 0
     for cell in range(len(cursors)):
         cursors[cell], start = start, start + cursors[cell]
     for point in range(len(points)):
-        cell = np.uint64(cells[point])
-        at, weight = np.uint64(cursors[cell]), points[point, WEIGHT] if weighted else 1.0
+        cell = unsigned(cells[point])
+        at, weight = unsigned(cursors[cell]), points[point, WEIGHT] if weighted else 1.0
         u, v = points[point, U] * _STEPS, points[point, V] * _STEPS
-        hashes[at], order[at] = point_hash(u, v, points[point, Z], weight, np.int64(0)), point
+        hashes[at], order[at] = point_hash(u, v, points[point, Z], weight, signed(0)), point
         cursors[cell] += 1
-    start, kept = np.int64(0), 0
+    start, kept = signed(0), 0
     for row in range(frame.height):
         for column in range(frame.width + 1):
             end, starts[row, column] = starts[row, column], kept
@@ -145,14 +145,14 @@ def _arrange(
             few = end - start <= 24
             if not few:
                 _shell_sort(hashes, order, start, end)
-            for item in range(np.uint64(start), np.uint64(min(end, start + capacity))):
-                rank = np.int64(item) - start
+            for item in range(unsigned(start), unsigned(min(end, start + capacity))):
+                rank = signed(item) - start
                 if few:
                     # Counting has no branch to mispredict, which sorting has.
                     rank = 0
-                    for other in range(np.uint64(start), np.uint64(end)):
+                    for other in range(unsigned(start), unsigned(end)):
                         rank += hashes[other] - (other < item) < hashes[item]
-                at, point = np.uint64(kept + rank), np.uint64(order[item])
+                at, point = unsigned(kept + rank), unsigned(order[item])
                 out[at, U], out[at, V] = points[point, U], points[point, V]
                 out[at, Z] = points[point, Z]
                 out[at, WEIGHT] = points[point, WEIGHT] if weighted else 1.0

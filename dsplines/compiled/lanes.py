@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types import StarArgTuple
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from dsplines.arrays import Floats
@@ -29,7 +30,7 @@ _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 
 
-class LanesType(types.Type):  # type: ignore[misc]
+class LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -101,7 +102,7 @@ def _operation(emit: Callable[..., Any], result: Any = _LANES) -> Any:
             pairs = zip(values, operands, strict=True)
             return emit(builder, *(_spread(context, builder, *both) for both in pairs))
 
-        return result(types.StarArgTuple.from_types(operands)), generate
+        return result(StarArgTuple.from_types(operands)), generate
 
     define.__name__ = define.__qualname__ = f"lanes_operation_{emit.__code__.co_firstlineno}"
     return intrinsic(define)
@@ -130,9 +131,11 @@ def _addressable(array: Any, index: Any) -> bool:
 
 def _load(typing_context: Any, array: Any, *index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, index), align=8)
+        return builder.load(
+            _address(context, builder, array, arguments[0], arguments[1], index), align=8
+        )
 
-    signature = _LANES(array, types.StarArgTuple.from_types(index))
+    signature = _LANES(array, StarArgTuple.from_types(index))
     return (signature, generate) if _addressable(array, index) else None
 
 
@@ -142,7 +145,7 @@ def _store(typing_context: Any, value: Any, array: Any, *index: Any) -> Any:
         builder.store(_spread(context, builder, arguments[0], value), address, align=8)
         return context.get_dummy_value()
 
-    signature = types.none(value, array, types.StarArgTuple.from_types(index))
+    signature = types.none(value, array, StarArgTuple.from_types(index))
     return (signature, generate) if _addressable(array, index) else None
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,3 +41,10 @@ def helper(function: Function) -> Function:
     Without reference counting, passing arrays to it costs nothing.
     """
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function))
+
+
+# Casts for use in kernels. Numba compiles a callee again for each literal argument unless it is
+# cast, and an unsigned index skips the check for a negative one.
+signed = cast(Callable[[Any], int], np.int64)
+unsigned = cast(Callable[[Any], int], np.uint64)
+truth = cast(Callable[[Any], bool], np.bool_)

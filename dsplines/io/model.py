@@ -96,7 +96,7 @@ def _keys(blocks: StoredBlocks) -> Integers:
 
 def _chunk(blocks: StoredBlocks, name: str, chunk: int) -> NDArray[Any]:
     part = slice(chunk * blocks.depth, (chunk + 1) * blocks.depth)
-    return np.require(container.read(_array(blocks, name), part), requirements="CW")
+    return np.require(container.read(_array(blocks, name), part), requirements=["C", "W"])
 
 
 @lru_cache(maxsize=16)

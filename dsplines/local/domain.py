@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.arrays import Floats, Integers
-from dsplines.compiled.policy import helper
+from dsplines.compiled.policy import helper, signed, unsigned
 
 #: The columns of an array of points.
 U, V, Z, WEIGHT = range(4)
@@ -127,7 +127,7 @@ def _describe(room: Buffers, cluster: int, start: int, end: int, shape: float, n
 def _split(room: Buffers, count: int, wanted: int, shape: float, near: float) -> int:
     """Halve the widest cluster until there are enough; return their number."""
     points, clusters = room
-    made, start, middle, end, widest = np.int64(0), np.int64(0), np.int64(0), count, np.int64(0)
+    made, start, middle, end, widest = signed(0), signed(0), signed(0), count, signed(0)
     while True:
         _describe(room, made, middle, end, shape, near)
         if made:
@@ -206,8 +206,8 @@ def gather(
     source, points, count = window.points, room.points, 0
     for line in range(south, north):
         start, end = window.starts[line, west], window.starts[line, east]
-        for point in range(np.uint64(start), np.uint64(end)):
-            at = np.uint64(count)
+        for point in range(unsigned(start), unsigned(end)):
+            at = unsigned(count)
             points[at, U], points[at, V] = source[point, U] - centre_u, source[point, V] - centre_v
             points[at, Z], points[at, WEIGHT] = source[point, Z], source[point, WEIGHT]
             count += 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from dsplines.arrays import Booleans, Bytes, Floats, Integers
 from dsplines.compiled.lanes import Lanes, absolute, aligned, fill, load, maximum, store
-from dsplines.compiled.policy import helper
+from dsplines.compiled.policy import helper, unsigned
 from dsplines.local import domain
 from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
 from dsplines.local.kernels import Kernel, radial
@@ -125,7 +125,7 @@ def separate(points: Floats, count: int, separation: float) -> int:
     knots, limit = 0, 1 / separation**2
     for point in range(count):
         x, y, close = points[point, U], points[point, V], 0
-        for knot in range(np.uint64(knots)):
+        for knot in range(unsigned(knots)):
             close += (points[knot, U] - x) ** 2 + (points[knot, V] - y) ** 2 < limit * 0.999999
         if not close:
             for item in range(4):

@@ -12,7 +12,7 @@ import numpy as np
 
 from dsplines.arrays import Floats, Integers
 from dsplines.compiled.lanes import WIDTH, aligned, fill, load, maximum, store, total, where_less
-from dsplines.compiled.policy import helper, kernel
+from dsplines.compiled.policy import helper, kernel, signed, truth
 from dsplines.local import cholesky, domain, expansion
 from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
 from dsplines.local.expansion import Expansion, Target
@@ -114,7 +114,7 @@ def _assemble(fits: Expansion, work: _Work, knots: int, settings: Settings) -> N
 def _solve(fits: Expansion, work: _Work, knots: int) -> None:
     matrix, schur, terms = work.matrix, work.schur, len(work.anchors)
     values = knots + terms
-    cholesky.factor(matrix, knots, values + 1, work.floor, np.bool_(True))
+    cholesky.factor(matrix, knots, values + 1, work.floor, truth(True))
     for row in range(terms + 1):
         for column in range(min(row + 1, terms)):
             value = fill(0.0)
@@ -123,7 +123,7 @@ def _solve(fits: Expansion, work: _Work, knots: int) -> None:
             store(value, schur, row, column)
     for term in range(terms):
         store(maximum(load(schur, 0, 0) * _LEAST_PRECISION, 1e-100), work.small, 0, term)
-    cholesky.factor(schur, terms, terms + 1, work.small[0], np.bool_(False))
+    cholesky.factor(schur, terms, terms + 1, work.small[0], truth(False))
     cholesky.backward(schur, terms, terms)
     for knot in range(knots):
         value = load(matrix, values, knot)
@@ -165,7 +165,7 @@ def _fit(
 ) -> None:
     terms, frame, points = len(work.anchors), fits.frame, room.points
     for first in range(0, len(out.patches), WIDTH):
-        lanes, most = min(WIDTH, len(out.patches) - first), np.int64(0)
+        lanes, most = min(WIDTH, len(out.patches) - first), signed(0)
         for lane in range(lanes):
             column, row = out.patches[first + lane, 0], out.patches[first + lane, 1]
             knots, flags[lane] = expansion.place(window, limits, column, row, room, frame, lane)

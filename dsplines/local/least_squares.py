@@ -10,7 +10,7 @@ import numpy as np
 
 from dsplines.arrays import Floats, Integers
 from dsplines.compiled.lanes import WIDTH, aligned, fill, load, store, total
-from dsplines.compiled.policy import helper, kernel
+from dsplines.compiled.policy import helper, kernel, signed
 from dsplines.local import domain, expansion
 from dsplines.local.domain import CLEARLY, WEIGHT, Buffers, Limits, U, V, Window, Z
 from dsplines.local.expansion import POLYNOMIAL, X_SHIFT, X_STEP, Y_SHIFT, Y_STEP, Expansion, Target
@@ -130,7 +130,7 @@ def _solve(work: _Work, points: Floats, count: int, frame: Floats, settings: Set
         data[_X, point], data[_Y, point] = points[real, U], points[real, V]
         data[_ROOT_WEIGHT, point] = np.sqrt(points[real, WEIGHT]) if point < count else 0.0
         data[_RESIDUAL, point] = points[real, Z] * data[_ROOT_WEIGHT, point]
-    columns = np.int64(0)
+    columns = signed(0)
     for candidate in range(terms + knots):
         if columns == count:
             break
@@ -178,7 +178,7 @@ def _fit(
 ) -> None:
     terms, frame = len(work.powers), fits.frame
     for first in range(0, len(out.patches), WIDTH):
-        lanes, most = min(WIDTH, len(out.patches) - first), np.int64(0)
+        lanes, most = min(WIDTH, len(out.patches) - first), signed(0)
         for term in range(terms):
             store(0.0, fits.polynomial, term)
         for lane in range(lanes):

@@ -11,7 +11,7 @@ import numpy as np
 from dsplines.arrays import Booleans, Floats, Integers
 from dsplines.compiled.lanes import WIDTH, absolute, aligned, fill, load, maximum, root, store
 from dsplines.compiled.lanes import where_less as less
-from dsplines.compiled.policy import helper, kernel
+from dsplines.compiled.policy import helper, kernel, signed, truth
 from dsplines.local import cholesky, domain
 from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
 from dsplines.local.expansion import monomials
@@ -49,7 +49,7 @@ def _round(work: _Work, count: int, terms: int) -> None:
             # A term needs three points to support it.
             least = less(load(summary, 0), 3 * row, np.inf, load(system, row, row) * 1e-4)
             store(least, work.floor, row)
-    cholesky.factor(system, terms, terms + 1, work.floor, np.bool_(True))
+    cholesky.factor(system, terms, terms + 1, work.floor, truth(True))
     cholesky.backward(system, terms, terms)
     for point in range(count):
         residual = load(points, point, Z)
@@ -77,7 +77,7 @@ def _screen(
 ) -> None:
     points, summary, probe = work.points, work.summary, work.basis[-1]
     for first in range(0, len(cells), WIDTH):
-        lanes, most = min(WIDTH, len(cells) - first), np.int64(0)
+        lanes, most = min(WIDTH, len(cells) - first), signed(0)
         for lane in range(lanes):
             row, column = cells[first + lane, 0], cells[first + lane, 1]
             corner = column + window.first_column, row + window.first_row
@@ -109,7 +109,7 @@ def _screen(
                 for term in range(_TERMS):
                     residual -= probe[term, lane] * work.system[_TERMS, term, lane]
                     store(load(probe, term), work.system, _TERMS + 1, term)
-                cholesky.forward(work.system, np.int64(_TERMS), np.int64(_TERMS + 1))
+                cholesky.forward(work.system, signed(_TERMS), signed(_TERMS + 1))
                 for term in range(_TERMS):
                     part = load(work.system, _TERMS + 1, term)
                     leverage += part * part

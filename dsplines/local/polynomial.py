@@ -12,7 +12,7 @@ import numpy as np
 from dsplines.arrays import Booleans, Bytes, Floats, Integers
 from dsplines.compiled.lanes import WIDTH, aligned, fill, load, maximum, minimum, store, total
 from dsplines.compiled.lanes import where_less as less
-from dsplines.compiled.policy import helper, kernel
+from dsplines.compiled.policy import helper, kernel, signed, truth, unsigned
 from dsplines.local import cholesky, domain
 from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
 from dsplines.spline import bezier
@@ -96,7 +96,7 @@ def _right_side(work: _Work, count: int, degree: int, powers: Integers, refine: 
         squares += weighted * residual
         store(weighted, points, point, _SCRATCH)
     store(squares, work.summary, _SQUARES)
-    _moments(points, count, degree, np.int64(_SCRATCH), work.moments[1])
+    _moments(points, count, degree, signed(_SCRATCH), work.moments[1])
     for term in range(len(powers)):
         moment = load(work.moments, 1, powers[term, 1], powers[term, 0])
         store(moment, work.system, len(powers), term)
@@ -113,7 +113,7 @@ def _factor_normal(work: _Work, powers: Integers, form: Floats, shift: Floats, o
         store(
             load(work.moments, 0, 2 * powers[row, 1], 2 * powers[row, 0]) * 1e-14, work.floor, row
         )
-    cholesky.factor(out, len(powers), len(powers), work.floor, np.bool_(True))
+    cholesky.factor(out, len(powers), len(powers), work.floor, truth(True))
 
 
 @helper
@@ -161,7 +161,7 @@ def _solve(
     terms, shift = len(powers), work.summary[4:]
     for point in range(count):
         store(load(work.points, point, WEIGHT), work.points, point, _SCRATCH)
-    _moments(work.points, count, 2 * degree, np.int64(_SCRATCH), work.moments[0])
+    _moments(work.points, count, 2 * degree, signed(_SCRATCH), work.moments[0])
     store(0.0, shift, 0)
     _factor_normal(work, powers, norms[0], shift, work.system)
     for step in range(1 + (degree > 3) + (degree > 5)):
@@ -202,14 +202,14 @@ def _fit(
             for point in range(most, count):
                 for item in range(4):
                     store(0.0, points, point, item)
-            for point in range(np.uint64(count)):
+            for point in range(unsigned(count)):
                 points[point, U, lane] = room.points[point, U]
                 points[point, V, lane] = room.points[point, V]
                 points[point, Z, lane] = room.points[point, Z] - level
                 points[point, WEIGHT, lane] = room.points[point, WEIGHT]
             summary[_COUNT, lane], summary[_LEVEL, lane] = count, level
             outcomes[row, column], most = flags, max(most, count)
-        _solve(work, np.int64(most), degree, powers, norms, threshold)
+        _solve(work, signed(most), degree, powers, norms, threshold)
         for lane in range(lanes):
             row, column = divmod(cells[first + lane], width)
             for term in range(len(powers)):
@@ -258,4 +258,4 @@ def fit_cells(
             borrowers[0] - lenders[0] + 2, borrowers[1] - lenders[1] + 2
         ]
         moved = (shifts * polynomials[lenders][:, None, :terms]).sum(axis=-1)
-        polynomials[*borrowers, :terms] = moved
+        polynomials[borrowers[0], borrowers[1], :terms] = moved

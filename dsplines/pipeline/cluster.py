@@ -3,6 +3,8 @@
 import contextlib
 import logging
 import math
+import multiprocessing
+import signal
 from collections.abc import Iterator
 
 import dask
@@ -62,16 +64,18 @@ def cluster(
         if scheduler is None:
             # The profiler samples every thread a hundred times a second, for a dashboard.
             stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
-            local = LocalCluster(
-                n_workers=workers or CPU_COUNT,
-                threads_per_worker=1,
-                memory_limit=memory_limit or "auto",
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-            client = Client(stack.enter_context(local))
+            with _interrupts_held_back():
+                local = LocalCluster(
+                    n_workers=workers or CPU_COUNT,
+                    threads_per_worker=1,
+                    memory_limit=memory_limit or "auto",
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+                stack.enter_context(local)
+            client = Client(local)
         else:
             try:
                 client = Client(scheduler, timeout=CONNECT_SECONDS)
@@ -82,3 +86,21 @@ def cluster(
                 ) from error
         stack.enter_context(client)
         yield
+
+
+@contextlib.contextmanager
+def _interrupts_held_back() -> Iterator[None]:
+    """Block Ctrl-C meanwhile, and for good in the threads and processes that start meanwhile.
+
+    A terminal sends it to the workers too, which would each print a traceback and be restarted.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # The first lock starts a resource tracker, and starting that would lift the block.
+    multiprocessing.get_context("spawn").Lock()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

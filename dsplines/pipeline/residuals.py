@@ -38,7 +38,9 @@ def residual_frame(model: Model, source: PointSource) -> dask.dataframe.DataFram
     """One partition for each piece of the input."""
     none, layer = np.empty(0), np.empty(0, np.int64) if source.layers.count > 1 else None
     meta, shared = _frame(model, Batch(none, none, none, None, layer)), _opaque(model)
-    pieces = source.delayed or list(map(_opaque, source.pieces or [Batch(none, none, none)]))
+    pieces = (
+        source.delayed or list(map(_opaque, source.pieces)) or [_opaque(Batch(none, none, none))]
+    )
     parts = [delayed(_partition)(shared, piece, meta) for piece in pieces]
     frame: dask.dataframe.DataFrame = dask.dataframe.from_delayed(parts, meta=meta)
     return frame

@@ -102,7 +102,8 @@ class _Task:
         dropped: Counter[str] = Counter()
         classes: Counter[int] = Counter()
         layers: Counter[int] = Counter()
-        extremes, notes, content = [], [], hashlib.sha1(usedforsecurity=False)
+        notes: list[Any] = []
+        extremes, content = [], hashlib.sha1(usedforsecurity=False)
         for batch in batches(piece):
             dropped.update(batch.dropped)
             classes.update(batch.classes)

@@ -44,12 +44,12 @@ def monomials(degree: int, x: Floats, y: Floats) -> Floats:
 
 def lattice_points(degree: int, triangle: int) -> Integers:
     """Where a triangle's coefficients sit on the cell's lattice, with shape (terms, 2)."""
-    return np.rint(2 * np.array(powers(degree)) @ CORNERS[triangle] + degree).astype(np.int64)
+    return np.asarray(np.rint(2 * np.array(powers(degree)) @ CORNERS[triangle] + degree), np.int64)
 
 
 def _barycentric(triangle: int, vector: Vector) -> Floats:
     """The weights of the two corners that make up a vector from the centre."""
-    return 2 * CORNERS[triangle] @ np.asarray(vector)
+    return np.asarray(2 * CORNERS[triangle] @ np.asarray(vector))
 
 
 def functional(
@@ -69,7 +69,7 @@ def functional(
         centre = (whole - first - second) * product[1:, 1:]
         product[1:, 1:] = centre + first * product[:-1, 1:] + second * product[1:, :-1]
     rows, columns = np.array(powers(degree)).T
-    return product[rows + 1, columns + 1]
+    return np.asarray(product[rows + 1, columns + 1])
 
 
 @cache

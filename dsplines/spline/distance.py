@@ -70,9 +70,9 @@ def to_data(mesh: Mesh, level: Level, layer: int, x: Floats, y: Floats) -> Float
             best[nodes] = np.minimum(best[nodes], found)
 
     away = np.hypot(*gaps(slice(None), x.min(), x.max(), y.min(), y.max()))
-    for slot in np.flatnonzero(away == 0):
+    for slot in np.flatnonzero(away == 0).tolist():
         visit(slot, 0.0)
-    for slot in away.argsort():
+    for slot in away.argsort().tolist():
         if away[slot] >= (radius := best.max()):
             break
         visit(slot, radius)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dsplines.arrays import Bytes, Derivative, Floats, Integers
 from dsplines.compiled.lanes import WIDTH, aligned, fill, load, store, total
-from dsplines.compiled.policy import helper, kernel
+from dsplines.compiled.policy import helper, kernel, unsigned
 from dsplines.spline import bezier, records
 from dsplines.spline.mesh import Tiling
 
@@ -71,14 +71,14 @@ def _at_points(
             for run in range(table.shape[1]):
                 terms = load(table, triangle, run, 0) * first
                 for number in range(1, offsets.shape[1]):
-                    value = flat[np.uint64(base + offsets[np.uint64(triangle), np.uint64(number)])]
+                    value = flat[unsigned(base + offsets[unsigned(triangle), unsigned(number)])]
                     terms += load(table, triangle, run, number) * (value - level)
                 store(terms, piece, run * WIDTH)
         result = 0.0
         for y_power in range(degree, -1, -1):
             along = 0.0
             for both in range(degree, y_power - 1, -1):
-                along = along * x + piece[np.uint64(both * (both + 1) // 2 + y_power)]
+                along = along * x + piece[unsigned(both * (both + 1) // 2 + y_power)]
             result = result * y + along
         out[point] = result
 
@@ -161,17 +161,17 @@ def _cubic_grid(
         # On a row of nodes, each number's weight is a cubic in x on each triangle.
         _basis_on_row(basis, y, along)
         line, states, lower = out[top + down, left:], state[row], block[row]
-        for across in range(np.uint64(len(u))):
+        for across in range(unsigned(len(u))):
             if not (overwrite or np.isnan(line[across])):
                 continue
             x = u[across] - first_column
             column = min(int(x), last_column)
-            if states[np.uint64(column)] == INACTIVE:
+            if states[unsigned(column)] == INACTIVE:
                 line[across] = np.nan
                 missing += 1
                 continue
             x -= column + 0.5
-            at = np.uint64((x + y > 0) + 2 * (y > x))
+            at = unsigned((x + y > 0) + 2 * (y > x))
             below, above = load(along, at, 0, 3), load(along, at, 1, 3)
             edge = along[at, 2, 3, 0]
             for power in 2, 1, 0:
@@ -179,7 +179,7 @@ def _cubic_grid(
                 above = above * x + load(along, at, 1, power)
                 edge = edge * x + along[at, 2, power, 0]
             products = below * load(block, row, column, 1) + above * load(block, row + 1, column, 1)
-            line[across] = total(products) + edge * lower[np.uint64(column), 0]
+            line[across] = total(products) + edge * lower[unsigned(column), 0]
     return missing
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsplines.arrays import Booleans, Floats, Integers
 from dsplines.compiled.lanes import WIDTH, aligned, fill, load, store
-from dsplines.compiled.policy import kernel
+from dsplines.compiled.policy import kernel, unsigned
 from dsplines.spline import stencils
 from dsplines.spline.stencils import REACH
 
@@ -44,7 +44,7 @@ def _sum_stencils(
     rows, columns, length = records.shape
     terms = polynomials.shape[2]
     flat = polynomials.reshape(-1)
-    second, third, fourth = np.uint64(terms), np.uint64(2 * terms), np.uint64(3 * terms)
+    second, third, fourth = unsigned(terms), unsigned(2 * terms), unsigned(3 * terms)
     for row in range(rows):
         for column in range(0, columns, _ABREAST):
             count = min(_ABREAST, columns - column)
@@ -56,8 +56,8 @@ def _sum_stencils(
             base = (row * polynomials.shape[1] + column) * terms
             for run in range(len(starts) - 1):
                 a = b = c = d = fill(0.0)
-                for tap in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
-                    at, weight = np.uint64(base + offsets[tap]), load(weights, tap)
+                for tap in range(unsigned(starts[run]), unsigned(starts[run + 1])):
+                    at, weight = unsigned(base + offsets[tap]), load(weights, tap)
                     a += weight * flat[at]
                     b += weight * flat[at + second]
                     c += weight * flat[at + third]

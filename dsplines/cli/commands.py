@@ -1,0 +1,247 @@
+"""The commands and their flags. Each imports what it needs when it runs, so --help is quick."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dsplines.cli import settings, values
+from dsplines.cli.console import Console
+from dsplines.cli.failures import guarded
+from dsplines.cli.job import Job, pick
+from dsplines.cli.settings import Setting
+from dsplines.version import __version__
+
+
+class _Value(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "value"
+
+    def __init__(self, read: values.Reader) -> None:
+        self._read = read
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._read(value)
+        except ValueError as error:
+            # What was meant as NAME=VALUE may be a credential.
+            shown = "" if self._read is values.assignment else f", not {value!r}"
+            self.fail(f"expected {error}{shown}.", param, ctx)
+
+
+class _Command(click.Command):
+    """A command whose help lists its options under headings."""
+
+    sections: dict[str, list[click.Option]]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, options in self.sections.items():
+            with formatter.section(heading):
+                records = (option.get_help_record(ctx) for option in options)
+                formatter.write_dl([record for record in records if record], col_max=26)
+
+
+def _option(setting: Setting) -> click.Option:
+    if setting.read is values.switch:
+        both = f"{setting.flag}/--no-{setting.flag[2:]}"
+        return click.Option([both], default=None, help=setting.help)
+    is_list = setting.name in ("classes", "nodata")
+    return click.Option(
+        [setting.flag],
+        type=_Value(setting.read),
+        metavar=setting.placeholder,
+        help=setting.help,
+        # Given twice, a list grows: keeping only the last would drop points silently.
+        multiple=is_list,
+        callback=(lambda _, __, given: ",".join(given) or None) if is_list else None,
+    )
+
+
+def _options(*table: Setting) -> list[click.Option]:
+    return [_option(setting) for setting in table]
+
+
+def _output(placeholder: str, help: str, required: bool = True) -> click.Option:
+    kind = _Value(values.path)
+    return click.Option(
+        ["-o", "--output"], type=kind, metavar=placeholder, required=required, help=help
+    )
+
+
+def _assignments(flag: str, name: str, help: str, read: values.Reader = str) -> click.Option:
+    return click.Option(
+        [flag, name],
+        type=_Value(values.assignment),
+        multiple=True,
+        metavar="NAME=VALUE",
+        help=help,
+        callback=lambda _, __, pairs: {key: read(value) for key, value in pairs},
+    )
+
+
+def _switch(help: str, *declarations: str) -> click.Option:
+    return click.Option(declarations, is_flag=True, help=help)
+
+
+_GENERAL = [
+    _assignments(
+        "--storage-option",
+        "storage_options",
+        "For fsspec, such as anon=true. May be repeated.",
+        values.storage_value,
+    ),
+    _switch("Show only warnings and errors.", "-q", "--quiet"),
+    _switch("Print the result as JSON on standard output.", "--json", "as_json"),
+    _switch("Show tracebacks and Dask's log.", "--debug"),
+]
+_JOB_SECTIONS = {
+    "Reading": _options(*settings.READING, *settings.SELECTING),
+    "Fitting": _options(settings.REGION, *settings.FITTING),
+    "Method": _options(*settings.METHOD),
+    "Running": [
+        *_options(*settings.CLUSTER, settings.OVERWRITE, settings.REPORT),
+        _switch("Print the plan, and write nothing.", "--dry-run"),
+    ],
+}
+_GRID_OPTIONS = _options(*settings.GRIDDING, settings.STORE)
+_INPUTS = click.Argument(["inputs"], nargs=-1, required=True, metavar="INPUT...")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="dsplines")
+def main() -> None:
+    """Turn scattered points into a seamless spline surface, and grid it.
+
+    \b
+    Example:
+      dsplines grid tiles/*.laz --classes 2 --spacing 1 -o terrain.zarr
+
+    Exit status: 0 done, 2 bad input or usage, 1 anything else.
+    """
+
+
+def _command(
+    arguments: Iterable[click.Argument], sections: dict[str, list[click.Option]]
+) -> Callable[[Callable[..., Any]], click.Command]:
+    """Register a function of a console and the flags as a command. It returns its JSON result."""
+    sections = sections | {"General": _GENERAL}
+
+    def register(function: Callable[..., Any]) -> click.Command:
+        @functools.wraps(function)
+        def callback(quiet: bool, debug: bool, **flags: Any) -> None:
+            console = Console(quiet)
+            console.conceal(flags["storage_options"])
+            with guarded(console, debug):
+                function(console, flags)
+
+        options = [option for section in sections.values() for option in section]
+        command = _Command(
+            function.__name__,
+            callback=callback,
+            params=[*arguments, *options],
+            help=function.__doc__,
+        )
+        command.sections = sections
+        main.add_command(command)
+        return command
+
+    return register
+
+
+def _carry_out(job: Job, console: Console, flags: dict[str, Any], skip_current: bool) -> None:
+    from dsplines.cli.reporting import run_and_report
+
+    run_and_report(job, console, flags["as_json"], flags["dry_run"], skip_current)
+
+
+@_command(
+    [_INPUTS],
+    {"Grid": [_output("OUT", "A .zarr, .nc or .tif grid."), *_GRID_OPTIONS], **_JOB_SECTIONS},
+)
+def grid(console: Console, flags: dict[str, Any]) -> None:
+    """Turn points, or a saved model, into a grid.
+
+    INPUT is files, folders, globs or URLs of LAS/LAZ, delimited text, Parquet, NetCDF or Zarr
+    points; or one model from `dsplines fit`. If a run is killed, the same command resumes it.
+    """
+    job = Job(flags["inputs"], grids=({},)).with_flags(flags)
+    _carry_out(job, console, flags, skip_current=False)
+
+
+@_command([_INPUTS], {"Model": [_output("MODEL.zarr", "Where to save it.")], **_JOB_SECTIONS})
+def fit(console: Console, flags: dict[str, Any]) -> None:
+    """Fit a model to points, and save it.
+
+    INPUT is files, folders, globs or URLs. The model can be gridded, sampled and plotted.
+    """
+    job = Job(flags["inputs"], fit={"store": flags["output"]}).with_flags(flags)
+    _carry_out(job, console, flags, skip_current=False)
+
+
+@_command(
+    [click.Argument(["job"], type=Path, metavar="JOB.toml")],
+    {
+        "Job": [_switch("Make the outputs again, even if they are up to date.", "--force")],
+        "Grids": [_output("OUT", "For a job with one grid.", required=False), *_GRID_OPTIONS],
+        **_JOB_SECTIONS,
+    },
+)
+def run(console: Console, flags: dict[str, Any]) -> None:
+    """Run a job file, making only what is out of date.
+
+    Paths in the file are relative to it. Flags override the file, and a grid's flag applies to
+    every grid.
+    """
+    from dsplines.cli.job_file import read_job
+
+    job = read_job(flags["job"]).with_flags(flags)
+    console.conceal(job.storage_options)
+    _carry_out(job, console, flags, skip_current=not flags["force"])
+
+
+@_command(
+    [click.Argument(["model"]), click.Argument(["points"])],
+    {
+        "Table": [
+            _output("OUT.csv", "Where to write; - is standard output."),
+            *_options(settings.DERIVATIVE, settings.OVERWRITE),
+        ],
+        "Reading": _options(*settings.READING),
+    },
+)
+def sample(console: Console, flags: dict[str, Any]) -> None:
+    """Add a model's values to a table of points.
+
+    Every row and column of POINTS is carried through. Outside the model, the value is empty.
+    """
+    from dsplines.cli.sampling import sample_table
+
+    sample_table(console, pick(flags, settings.READING), flags)
+
+
+@_command([click.Argument(["path"])], {})
+def info(console: Console, flags: dict[str, Any]) -> None:
+    """Describe a model, a grid or a file of points."""
+    from dsplines.cli.describing import describe, show
+
+    show(describe(flags["path"], flags["storage_options"]), flags["as_json"])
+
+
+@_command(
+    [click.Argument(["path"])],
+    {
+        "Picture": [
+            _output("OUT.png", "A .png, .jpg, .svg or .pdf picture."),
+            *_options(*settings.PLOTTING, settings.OVERWRITE),
+            _assignments("--select", "select", "The layer to draw, such as time=2024-01-05."),
+        ]
+    },
+)
+def plot(console: Console, flags: dict[str, Any]) -> None:
+    """Draw a model or a grid as shaded relief."""
+    from dsplines.cli.drawing import draw
+
+    draw(console, pick(flags, settings.PLOTTING), flags)
