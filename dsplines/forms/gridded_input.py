@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ class GriddedInput:
 
     axes: tuple[Floats, ...]
     values: Floats
-    #: The rest is known for a DataArray only.
+    #: The names and labels are known for a DataArray only.
     variables: tuple[str, ...] | None = None
     layers: Layers | None = None
     crs: Any = None
@@ -54,18 +54,34 @@ class GriddedInput:
         return items
 
 
-def gridded_input(sites: Any, values: Any, dims: str | Sequence[str] | None) -> GriddedInput:
+def gridded_input(
+    sites: Any, values: Any, dims: str | Sequence[str] | None, crs: Any
+) -> GriddedInput:
     """Check gridded data: sites and values, or a DataArray alone."""
+    labelled = isinstance(sites, getattr(sys.modules.get("xarray"), "DataArray", ()))
+    crs = checks.reference_system(crs)
     if values is None:
-        if not isinstance(sites, getattr(sys.modules.get("xarray"), "DataArray", ())):
+        if not labelled:
             raise InputError(
                 "Give the sites along each variable and the values, or one xarray DataArray "
                 '(from a Dataset, choose it as in dataset["z"]).'
             )
-        return _from_data_array(sites, dims)
+        data = _from_data_array(sites, dims)
+        own = checks.reference_system(data.crs)
+        if own and crs and not own.equals(crs, ignore_axis_order=True):
+            raise InputError(
+                f"The DataArray is in {own.name}, but crs is {crs.name}. Leave crs out, or "
+                f"reproject the data first."
+            )
+        return replace(data, crs=own or crs)
+    if labelled and np.isscalar(values):
+        raise InputError(
+            f"The second argument is the values, not {values!r}. After a DataArray, give options "
+            f"by name, as in p=0.9."
+        )
     if dims is not None:
         raise InputError("dims names dimensions of a DataArray: pass that alone, without values.")
-    return GriddedInput(*_checked(sites, values))
+    return GriddedInput(*_checked(sites, values), crs=crs)
 
 
 def _checked(sites: Any, values: Any) -> tuple[tuple[Floats, ...], Floats]:

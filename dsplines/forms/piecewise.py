@@ -164,6 +164,10 @@ class Piecewise(Form):
         It is lazy for Dask arguments and labelled for xarray ones.
         """
         count = len(self._variables)
+        # A Surface takes the derivative as its third argument too.
+        third = coordinates[2] if (count, len(coordinates)) == (2, 3) else None
+        if isinstance(third, tuple) and derivative is None:
+            coordinates, derivative = coordinates[:2], third
         if len(coordinates) != count:
             raise InputError(
                 f"The spline has {count} variable(s), ({', '.join(self._variables)}), but was "
@@ -231,7 +235,7 @@ class Piecewise(Form):
     @property
     def _summary(self) -> dict[str, Any]:  # type: ignore[override]
         return {
-            "form": self.form,
+            "basis": "B-splines" if self.form == "B" else "piecewise polynomials",
             "degree": " x ".join(map(str, self.degree)),
             "pieces": " x ".join(f"{len(breaks) - 1:,}" for breaks in self.breaks),
         }

@@ -19,6 +19,7 @@ from dsplines.forms.translates import ALONG_X, ALONG_Y, PLAIN, sum_translates, t
 from dsplines.grids.options import GridOptions
 from dsplines.grids.plan import GridPlan
 from dsplines.grids.variables import QUANTITIES
+from dsplines.spline.distance import EARTH_RADIUS
 
 _MOST_MATRIX_ENTRIES = 500_000_000
 _ENTRIES_IN_A_CHUNK = 4_000_000
@@ -50,6 +51,8 @@ class _Translates:
     centres: Floats
     coefficients: Floats
     kind: str
+    #: Whether x and y are longitude and latitude. It matters to distances only.
+    geographic: bool = False
 
     def partial(self, derivative: Derivative) -> _Translates:
         if derivative == (0, 0):
@@ -73,8 +76,20 @@ class _Translates:
         return values.reshape(len(layers), len(y), len(x))
 
     def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
-        nearest = KDTree(self.centres).query(np.stack(np.meshgrid(x, y), axis=-1))[0]
+        nodes = np.stack(np.meshgrid(x, y), axis=-1)
+        if self.geographic:
+            chords = KDTree(_on_globe(self.centres)).query(_on_globe(nodes))[0]
+            nearest = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1))
+        else:
+            nearest = KDTree(self.centres).query(nodes)[0]
         return np.tile(nearest, (len(layers), 1, 1))
+
+
+def _on_globe(degrees: Floats) -> Floats:
+    """Turn pairs (longitude, latitude) into unit vectors."""
+    cosines, sines = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    around = np.stack([cosines[..., 0], sines[..., 0]], axis=-1)
+    return np.concatenate([around * cosines[..., 1:], sines[..., 1:]], axis=-1)
 
 
 def _collocation_block(sites: Floats, centres: Floats, kind: str) -> Floats:
@@ -130,7 +145,6 @@ class ThinPlateSpline(Form):
     """
 
     _stored_kind = "thin_plate"
-    _evaluator: _Translates
 
     def __init__(
         self,
@@ -157,30 +171,34 @@ class ThinPlateSpline(Form):
                 np.array([-0.5, 0.5])
             )
         super().__init__(checks.interval_of(interval, 2), numbers.shape[1:], crs)
-        self._evaluator = _Translates(points, numbers.reshape(terms, -1), kind)
+        self._translates = _Translates(points, numbers.reshape(terms, -1), kind)
         self._highest_derivative = int(_KINDS[kind].function == PLAIN)
         #: How `thin_plate` made the spline: p, lambda, sites, repeats, solver, iterations and
         #: residual. It is empty for a spline that was not fitted.
         self.report: dict[str, Any] = {}
 
     @property
+    def _evaluator(self) -> _Translates:  # type: ignore[override]
+        return replace(self._translates, geographic=bool(self.crs and self.crs.is_geographic))
+
+    @property
     def centres(self) -> Floats:
         """The centres, of shape (n, 2)."""
-        return checks.frozen(self._evaluator.centres)
+        return checks.frozen(self._translates.centres)
 
     @property
     def coefficients(self) -> Floats:
         """The coefficients, of shape (terms, *value_shape); the trailing terms come last."""
-        return checks.frozen(self._evaluator.coefficients.reshape(-1, *self.value_shape))
+        return checks.frozen(self._translates.coefficients.reshape(-1, *self.value_shape))
 
     @property
     def kind(self) -> str:
         """One of "tp", "tp00", "tp10" and "tp01"."""
-        return self._evaluator.kind
+        return self._translates.kind
 
     def differentiate(self, derivative: Derivative) -> Self:
         """Return a first partial, (1, 0) or (0, 1), as a spline of kind "tp10" or "tp01"."""
-        partial = self._evaluator.partial(self._checked_derivative(derivative))
+        partial = self._translates.partial(self._checked_derivative(derivative))
         coefficients = partial.coefficients.reshape(-1, *self.value_shape)
         return self._hand_down(type(self)(self.centres, coefficients, partial.kind))
 
@@ -273,11 +291,14 @@ class ThinPlateSpline(Form):
     ) -> GridPlan:
         for name in set(options.variables or ()) & set(QUANTITIES):
             self._checked_derivative((QUANTITIES[name].order, 0))
-        if options.chunks is None:
-            # Every node costs a pass over the centres, so the usual chunks would idle threads.
-            side = math.isqrt(_PAIRS_IN_A_CHUNK // len(self.centres))
-            options = replace(options, chunks=min(max(side // 64 * 64, 128), 1024))
-        return super()._plan_grid(options, storage_options)
+        if options.chunks is not None:
+            return super()._plan_grid(options, storage_options)
+        # Every node costs a pass over the centres, so the usual chunks would idle threads.
+        side = math.isqrt(_PAIRS_IN_A_CHUNK // len(self.centres))
+        options = replace(options, chunks=min(max(side // 64 * 64, 128), 1024))
+        plan = super()._plan_grid(options, storage_options)
+        # The plan's options say what the user asked for, and writers warn about those.
+        return replace(plan, options=replace(plan.options, chunks=None))
 
 
 def _lazy_collocation(centres: Floats, sites: Any, kind: str, terms: int) -> Any:

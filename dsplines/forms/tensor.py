@@ -53,6 +53,7 @@ class TensorSpline(Piecewise):
         degree: Any = None,
         knots: Any = None,
         dims: str | Sequence[str] | None = None,
+        crs: Any = None,
     ) -> Self:
         """Return the spline through gridded values.
 
@@ -70,6 +71,8 @@ class TensorSpline(Piecewise):
         dims
             The DataArray's dimensions that are variables, in calling order; the others index
             the values. By default all numeric ones, with x and y first.
+        crs
+            The coordinate reference system that grids carry, where the data state none.
 
         Examples
         --------
@@ -78,7 +81,7 @@ class TensorSpline(Piecewise):
         >>> float(spline(1.5, 2).round(9))
         6.75
         """
-        data = gridded_input(sites, values, dims)
+        data = gridded_input(sites, values, dims, crs)
         degrees = data.for_each(degree, "degree")
         all_knots = data.for_each(knots, "knots", vectors=True)
 
@@ -100,10 +103,11 @@ class TensorSpline(Piecewise):
         degree: Any = _CUBIC,
         weights: Any = None,
         dims: str | Sequence[str] | None = None,
+        crs: Any = None,
     ) -> Self:
         """Return the spline with the least weighted sum of squared errors on gridded values.
 
-        The data, `degree` and `dims` are as for `interpolate`, but sites may repeat.
+        The data, `degree`, `dims` and `crs` are as for `interpolate`, but sites may repeat.
 
         Parameters
         ----------
@@ -121,7 +125,7 @@ class TensorSpline(Piecewise):
         >>> float(line(0).round(9))
         1.0
         """
-        data = gridded_input(sites, values, dims)
+        data = gridded_input(sites, values, dims, crs)
         degrees = data.for_each(degree, "degree")
         all_knots = data.for_each(knots, "knots", vectors=True)
         all_breaks = data.for_each(breaks, "breaks", vectors=not _counts(breaks, len(data.axes)))
@@ -147,6 +151,7 @@ class TensorSpline(Piecewise):
         *,
         weights: Any = None,
         dims: str | Sequence[str] | None = None,
+        crs: Any = None,
     ) -> Self:
         """Return the cubic smoothing spline of gridded values.
 
@@ -164,7 +169,7 @@ class TensorSpline(Piecewise):
         >>> TensorSpline.smooth([0, 1, 2], [0, 3, 0], p=0.9)([0, 1, 2]).round(3)
         array([0.5, 2. , 0.5])
         """
-        data = gridded_input(sites, values, dims)
+        data = gridded_input(sites, values, dims, crs)
         shares = data.for_each(p, "p")
 
         def fit(axis: int, sites: Floats, values: Floats, weights: Floats) -> BSpline:

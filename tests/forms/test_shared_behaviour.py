@@ -74,6 +74,12 @@ def test_grids_of_derivatives(name):
     assert_allclose(grid, spline(*np.meshgrid(grid.x, grid.y), derivative=(0, 1)), atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["plate", "open ends", "torus"])
+def test_the_derivative_may_be_the_third_argument_as_for_a_surface(name):
+    spline = MAKERS[name]()
+    assert_array_equal(spline(0.3, 0.4, (1, 0)), spline(0.3, 0.4, derivative=(1, 0)))
+
+
 def test_other_grids_take_a_shape_and_refuse_what_needs_a_map():
     volume = MAKERS["volume"]()
     grid = volume.grid(shape=(2, 3, 5), registration="node")

@@ -168,6 +168,15 @@ def test_a_raster_keeps_its_names_units_crs_and_times():
         xarray.testing.assert_allclose(grid, raster)
 
 
+def test_a_fit_takes_a_crs_but_not_one_that_contradicts_the_raster():
+    for fit in TensorSpline.interpolate, TensorSpline.smooth:
+        assert fit([X, Y], Z, crs=32632).crs.to_epsg() == 32632
+    raster = TensorSpline.least_squares([X, Y], Z, breaks=1, crs=32632).grid(0.1).z
+    assert TensorSpline.interpolate(raster, crs="EPSG:32632").crs.to_epsg() == 32632
+    with pytest.raises(InputError, match=r"32N.*33N"):
+        TensorSpline.interpolate(raster, crs=32633)
+
+
 def test_dims_choose_the_variables_and_their_order():
     array = xarray.DataArray(Z, {"a": X, "b": Y})
     assert_allclose(TensorSpline.interpolate(array, dims=("b", "a"))(Y, X[:, None]), Z)
@@ -200,6 +209,7 @@ def test_dims_choose_the_variables_and_their_order():
         (lambda: TensorSpline.least_squares(X, Z, breaks=[0, 0.7, 0.8, 1], degree=0), "0.7 and"),
         (lambda: TensorSpline.least_squares(X, Z, knots=X), "stand 4 times"),
         (lambda: TensorSpline.least_squares(X, Z, breaks=1, weights=X), "weight 0 is zero"),
+        (lambda: TensorSpline.smooth(xarray.DataArray(Z), 0.9), "by name"),
         (lambda: TensorSpline.smooth(X, Z, p=2), r"\[0, 1\]"),
         (lambda: TensorSpline.smooth([X, Y], Z, weights=Z), "each of the 2"),
         (lambda: TensorSpline.smooth([X, Y], Z)(0), "2 variable"),

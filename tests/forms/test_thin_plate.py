@@ -105,6 +105,15 @@ def test_grids_measure_the_distance_to_the_centres():
     assert_array_equal(grid.z.isnull(), grid.distance > 2.5)
 
 
+def test_distances_are_in_metres_for_longitude_and_latitude():
+    spline = 2 * ThinPlateSpline([(10, 60), (14, 64)], [1, 2], "tp", crs=4326)
+    grid = spline.grid(1, registration="node", variables=("z", "distance"), max_distance=60e3)
+    distance = grid.distance.compute()
+    assert distance.attrs["units"] == "m"
+    assert_allclose([distance.sel(x=11, y=60), distance.sel(x=10, y=61)], [55_597, 111_195], 1e-4)
+    assert grid.z.count() == 4
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
