@@ -32,9 +32,10 @@ def survey(count, layout):
 
 
 def timed(function, *arguments):
-    start = time.perf_counter()
+    """Return the result, the seconds on the clock, and the CPU seconds of all threads."""
+    start, cpu_start = time.perf_counter(), time.process_time()
     result = function(*arguments)
-    return result, time.perf_counter() - start
+    return result, time.perf_counter() - start, time.process_time() - cpu_start
 
 
 def peak_megabytes():
@@ -43,18 +44,18 @@ def peak_megabytes():
 
 
 def fits(count):
-    print(f"| {count:,} sites | p | Iterations | Residual / range | Seconds | Peak so far, MB |")
-    print("|---|---|---|---|---|---|")
+    print(f"| {count:,} sites | p | Iterations | Residual / range | s | CPU s | Peak so far, MB |")
+    print("|---|---|---|---|---|---|---|")
     for layout in LAYOUTS:
         sites, values = survey(count, layout)
         for p in 1, None:
-            spline, seconds = timed(thin_plate, sites, values, p)
+            spline, seconds, cpu = timed(thin_plate, sites, values, p)
             report = spline.report
             # At p = 1 the residual can be measured without trusting the solver.
             misfit = np.abs(spline(*sites.T) - values).max() / np.ptp(values)
             print(
                 f"| {layout} | {p or 'default'} | {report['iterations']} | "
-                f"{misfit if p else report['residual']:.0e} | {seconds:.1f} | "
+                f"{misfit if p else report['residual']:.0e} | {seconds:.1f} | {cpu:.1f} | "
                 f"{peak_megabytes():.0f} |",
                 flush=True,
             )
@@ -62,17 +63,19 @@ def fits(count):
 
 def beside_scipy(count, side):
     sites, values = survey(count, "uniform")
-    spline, our_fit = timed(thin_plate, sites, values, 1)
-    peer, their_fit = timed(RBFInterpolator, sites, values)
-    grid, our_grid = timed(lambda: spline.grid(shape=(side, side)).z.compute())
+    spline, *our_fit = timed(thin_plate, sites, values, 1)
+    peer, *their_fit = timed(RBFInterpolator, sites, values)
+    grid, *our_grid = timed(lambda: spline.grid(shape=(side, side)).z.compute())
     nodes = np.stack(np.meshgrid(grid.x, grid.y), axis=-1).reshape(-1, 2)
-    expected, their_grid = timed(peer, nodes)
-    print(f"\n| {count:,} centres | dsplines, s | SciPy, s | Ratio |\n|---|---|---|---|")
+    expected, *their_grid = timed(peer, nodes)
+    print(f"\n| {count:,} centres | dsplines, s | SciPy, s | Ratio | Ratio of CPU times |")
+    print("|---|---|---|---|---|")
     for work, ours, theirs in (
         ("fit", our_fit, their_fit),
         (f"{side} x {side} grid", our_grid, their_grid),
     ):
-        print(f"| {work} | {ours:.2f} | {theirs:.2f} | {theirs / ours:.1f} |")
+        ratio, cpu_ratio = np.divide(theirs, ours)
+        print(f"| {work} | {ours[0]:.2f} | {theirs[0]:.2f} | {ratio:.1f} | {cpu_ratio:.1f} |")
     print(f"\nThe grids differ by at most {np.abs(grid.values.ravel() - expected).max():.0e}.")
 
 

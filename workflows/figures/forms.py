@@ -35,7 +35,8 @@ def main(output):
     ax.set_title("Tensor product: 6 x 6 cubic pieces")
 
     ax = RationalSpline.torus(1, 0.35).plot(figure.add_subplot(133, projection="3d"))
-    (np.diag([0.45, 0.45, 0.9]) @ RationalSpline.sphere() + (0, 0, 0.7)).plot(ax)
+    # Matplotlib draws whole surfaces one after another, so these must not hide each other.
+    (np.diag([0.6, 0.6, 0.35]) @ RationalSpline.sphere() + (0, 0, 1.35)).plot(ax)
     ax.locator_params(nbins=3)
     ax.set_title("Rational: a torus and an ellipsoid")
 
