@@ -43,3 +43,14 @@ def pick(
     out, limit = np.empty((len(x), 2), np.int64), min(int(share * 2**63), HASH_RANGE)
     count = _pick(frozen(x), frozen(y), frozen(z), frozen(layer, np.int64), transform, limit, out)
     return out[:count, 0].copy(), out[:count, 1].copy()
+
+
+def square_lots(x: Floats, y: Floats, sides: tuple[float, float], draw: int | Integers) -> Floats:
+    """Draw a number from 0 to 1 for each square of a lattice, and give each point its square's.
+
+    The lattice starts near (0, 0), and each `draw` gives other numbers.
+    """
+    # Data on lattices fall on round numbers, so the squares are cut elsewhere.
+    across, up = np.floor(x / sides[0] + 0.3183), np.floor(y / sides[1] + 0.3183)
+    draws = np.full(len(x), draw, np.int64)
+    return pick(across, up, across, draws, (0.0, _STEPS, 0.0, _STEPS))[1] / 2.0**63

@@ -51,6 +51,11 @@ def points_per_cell(method: Method, highest: int, min_points: int | None) -> flo
     return max((min_points or default_min_points(method, highest)) * 0.15, 0.5)
 
 
+def default_patch(density: float) -> int:
+    """The cells each way that one interpolation serves, with `density` points a cell."""
+    return 4 if density < 1.5 else 2 if density < 6 else 1
+
+
 @dataclass(frozen=True)
 class Recipe:
     """Everything, beside the mesh and the points, that decides a spline."""
@@ -89,7 +94,7 @@ class Recipe:
             if method.separation is None and not (method.interpolate and method.smoothing):
                 method = replace(method, separation=64.0 if method.interpolate else 8.0)
             if method.interpolate:
-                patch = 4 if density < 1.5 else 2 if density < 6 else 1
+                patch = default_patch(density)
                 rough = 0 < KERNELS[method.kernel].order <= 3
                 void_kernel = method.void_kernel or (method.kernel if rough else "polyharmonic3")
                 method = replace(method, patch=method.patch or patch, void_kernel=void_kernel)

@@ -1,3 +1,182 @@
-def choose(planner, workspace):
-    design = planner.default_design(workspace)
-    return design.mesh, design.recipe, None
+"""`method="auto"`: walks from a default to the settings with the least error in the trials.
+
+Each setting is a ladder. The walk climbs one ladder at a time, for as long as that helps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+from dsplines.local.kernels import KERNELS
+from dsplines.local.methods import RBF, Polynomial, describe
+from dsplines.local.recipe import Recipe, default_min_points, default_patch
+from dsplines.pipeline.planning import Planner
+from dsplines.pipeline.runner import Runner
+from dsplines.pipeline.trials import Trials, draw_trials
+from dsplines.spline.mesh import Mesh
+
+_KERNELS = (
+    "polyharmonic1",
+    "polyharmonic1_5",
+    "tps",
+    "polyharmonic3",
+    "polyharmonic5",
+    "polyharmonic7",
+)
+#: The noise's variance, over the kernel at one spacing.
+_NOISES = (0.0, 0.002, 0.012, 0.06, 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
+#: The fewest points in a domain, and by how much its patch is narrowed.
+_EFFORTS = (32, 1), (64, 1), (64, 2)
+#: Errors this small, relative to the values' spread, are all alike.
+_EXACT = 1e-10
+#: A step must lower the error by this share.
+LEAST_GAIN = 0.002
+#: A fit that takes twice as long must lower the error by this share, once it is slow enough
+#: to notice.
+PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.025, 2.0
+_MOST_TRIALS = 48
+
+
+class _Rungs(NamedTuple):
+    """A place on each ladder."""
+
+    polynomial: bool
+    #: Half-octaves from the method's own cell size.
+    size: int = 0
+    effort: int = 0
+    kernel: int = 2
+    noise: int = 3
+    #: Steps from the kernel to the one for voids.
+    void: int = 0
+
+
+def _seconds(recipe: Recipe, cells: float, points: float, density: float) -> float:
+    """A model of a fit's time on one core. A measured time would make the choice vary."""
+    limits = recipe.limits
+    gathered = max((limits.patch + 2) ** 2 * density, 1.15 * limits.min_points)
+    knots = min(gathered, limits.max_points)
+    if isinstance(recipe.method, Polynomial):
+        each = (0.2 + 0.008 * knots) * recipe.continuity**2
+    else:
+        thinning = 0.06 * gathered + 0.002 * knots**2 if gathered > knots else 0.0
+        solving = 0.002 * knots**2 + 1.5e-5 * knots**3 + thinning
+        each = 0.3 + 0.012 * knots * recipe.continuity**2 + solving / limits.patch**2
+    return 1e-6 * (0.08 * points + cells * (each + 3.0 * (recipe.continuity - 1)))
+
+
+def _error(trials: Trials, candidate: tuple[Mesh, Recipe]) -> float:
+    return trials.error(candidate[0].cell_size, candidate[1])
+
+
+@dataclass
+class _Search:
+    planner: Planner
+    trials: Trials
+    runner: Runner
+    errors: dict[tuple[Mesh, Recipe], float] = field(default_factory=dict)
+
+    def candidate(self, rungs: _Rungs) -> tuple[Mesh, Recipe] | None:
+        """The mesh and the recipe at a place; None beyond a ladder's end."""
+        planner, options = self.planner, self.planner.options
+        if rungs.polynomial:
+            if not (0 <= rungs.effort <= 5 and -2 <= rungs.size <= 1):
+                return None
+            least = default_min_points(Polynomial(), options.piece_degree) << rungs.effort
+            size = planner.default_size(Polynomial(), least) * 2 ** (rungs.size / 2)
+            mesh = planner.mesh(planner.allowed(size))
+            return mesh, planner.recipe(Polynomial(), mesh, least)
+        void = min(rungs.kernel, 3) + rungs.void
+        ladders = (rungs.effort, _EFFORTS), (rungs.kernel, _KERNELS), (rungs.noise, _NOISES)
+        if not all(0 <= rung < len(ladder) for rung, ladder in ladders):
+            return None
+        # Only smoothing lets weights count.
+        weighted = planner.sample.points.weights is not None
+        if not (0 <= void <= 3 and -3 <= rungs.size <= 4) or (weighted and not rungs.noise):
+            return None
+        mesh = planner.mesh(planner.allowed(planner.default_size(RBF()) * 2 ** (rungs.size / 2)))
+        kernel, cell = _KERNELS[rungs.kernel], planner.size_of(mesh) / planner.spacing
+        least, narrowing = _EFFORTS[rungs.effort]
+        smoothing = _NOISES[rungs.noise] / (math.sqrt(18) * cell) ** KERNELS[kernel].order
+        method = RBF(
+            kernel,
+            smoothing=float(f"{smoothing:.2g}"),
+            patch=max(default_patch(cell**2) // narrowing, 1),
+            void_kernel=_KERNELS[void],
+        )
+        return mesh, planner.recipe(method, mesh, least)
+
+    def price(self, candidate: tuple[Mesh, Recipe]) -> float:
+        """What the whole fit's time adds to the logarithm of a candidate's error."""
+        planner, size = self.planner, self.planner.size_of(candidate[0])
+        density = (size / planner.spacing) ** 2
+        seconds = _seconds(candidate[1], planner.active_cells(size), planner.survey.count, density)
+        return PRICE_OF_DOUBLING * math.log2(1 + seconds / _NOTICED_SECONDS)
+
+    def scores(self, places: list[_Rungs]) -> list[float]:
+        """Try the places that are new, side by side. A lower score is better."""
+        candidates = [self.candidate(place) for place in places]
+        new = [one for one in dict.fromkeys(candidates) if one and one not in self.errors]
+        new = new[: _MOST_TRIALS - len(self.errors)]
+        errors = self.runner.map("choose settings", partial(_error, self.trials), new)
+        self.errors.update(zip(new, errors, strict=True))
+        return [
+            math.log(max(self.errors[one], _EXACT)) + self.price(one)
+            if one in self.errors
+            else math.inf
+            for one in candidates
+        ]
+
+    def climb(self, place: _Rungs, ladder: str) -> _Rungs:
+        """Go up or down one ladder while the score falls."""
+        steps = [-1, 1]
+        while True:
+            places = [place._replace(**{ladder: getattr(place, ladder) + step}) for step in steps]
+            here, *scores = self.scores([place, *places])
+            best = min(range(len(steps)), key=scores.__getitem__)
+            if scores[best] > here - LEAST_GAIN:
+                return place
+            direction = 1 if steps[best] > 0 else -1
+            stalled = abs(steps[best]) == 1 and 2 * direction in steps
+            place, steps = places[best], [direction, 2 * direction]
+            if stalled:
+                return place
+
+    def walk(self, place: _Rungs, *ladders: str) -> _Rungs:
+        """Climb each ladder in turn."""
+        for ladder in ladders:
+            place = self.climb(place, ladder)
+        return place
+
+
+def choose(planner: Planner, runner: Runner) -> tuple[Mesh, Recipe, dict[str, Any]] | None:
+    """Return the mesh, the recipe and what the report says of them; None with too few points."""
+    finest = planner.size_of(planner.mesh(planner.allowed(planner.spacing)))
+    trials = draw_trials(planner, max(planner.spacing, finest / 3), runner)
+    if trials is None:
+        return None
+    search = _Search(planner, trials, runner)
+    search.scores([_Rungs(False), _Rungs(True)])
+    places = [search.walk(_Rungs(True), "effort", "size")]
+    if min(search.errors.values()) > _EXACT:
+        ladders = "noise", "kernel", "size", "effort", "noise", "kernel", "void"
+        places.insert(0, search.walk(_Rungs(False), *ladders))
+    scores = search.scores(places)
+    chosen = search.candidate(places[scores.index(min(scores))])
+    assert chosen is not None
+    tried = [
+        {
+            "cells": (mesh.columns, mesh.rows),
+            "method": describe(recipe.method),
+            "min_points": recipe.min_points,
+            "relative_error": error,
+        }
+        for (mesh, recipe), error in search.errors.items()
+    ]
+    return *chosen, {
+        "points_left_out": len(trials.probes.z),
+        "relative_error": search.errors[chosen],
+        "tried": tried,
+    }

@@ -156,9 +156,9 @@ def settle(planner: Planner, workspace: Workspace) -> tuple[Planner, Design, dic
         planner = Planner.of(
             planner.options, found, draw_sample(found, workspace.runner), planner.region
         )
-    if planner.options.method is not None:
+    if planner.options.method or not (chosen := choose(planner, workspace.runner)):
         return planner, planner.default_design(workspace), None
-    mesh, recipe, choice = choose(planner, workspace)
+    mesh, recipe, choice = chosen
     return planner, planner.design(mesh, recipe, workspace), choice
 
 

@@ -128,9 +128,10 @@ class Planner:
             size *= 2 ** (1 / _RUNGS)
         return size
 
-    def default_size(self, method: Method) -> float:
+    def default_size(self, method: Method, min_points: int | None = None) -> float:
         """The cell size that suits a method."""
-        points = points_per_cell(method, self.options.piece_degree, self.options.min_points)
+        min_points = self.options.min_points or min_points
+        points = points_per_cell(method, self.options.piece_degree, min_points)
         return self.allowed(self.spacing * math.sqrt(points))
 
     def mesh(self, size: float) -> Mesh:

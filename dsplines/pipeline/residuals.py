@@ -13,12 +13,9 @@ from dsplines.spline.model import Model
 
 
 def _frame(model: Model, batch: Batch) -> pd.DataFrame:
-    x, y, fitted = batch.x.copy(), batch.y.copy(), np.empty(len(batch.x))
+    x, y = batch.x.copy(), batch.y.copy()
     layers = np.zeros(len(x), np.int64) if batch.layer is None else batch.layer
-    order = layers.argsort(kind="stable")
-    numbers, starts = np.unique(layers[order], return_index=True)
-    for layer, some in zip(numbers.tolist(), np.split(order, starts[1:]), strict=False):
-        fitted[some] = model.at_points(x[some], y[some], (0, 0), range(layer, layer + 1))[0]
+    fitted = model.in_own_layers(x, y, layers)
     columns = {"x": x, "y": y, "z": batch.z, "fitted": fitted, "residual": batch.z - fitted}
     return pd.DataFrame(columns if batch.layer is None else columns | {"layer": layers})
 

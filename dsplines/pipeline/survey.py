@@ -73,6 +73,8 @@ class Survey:
     bounds: Region
     geographic: bool
     layer_counts: Integers
+    #: The layers are numbered variable by variable.
+    variables: int
     #: A hash of the points, if one was asked for.
     digest: str
 
@@ -172,8 +174,9 @@ def survey(
         [extremes for result in results for extremes in result["extremes"]], geographic
     )
     count = int(layer_counts.sum())
+    tallies = count, dict(dropped), dict(classes)
     return Survey(
-        pieces, count, dict(dropped), dict(classes), bounds, geographic, layer_counts, digest
+        pieces, *tallies, bounds, geographic, layer_counts, len(source.layers.names), digest
     )
 
 

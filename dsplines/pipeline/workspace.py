@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dsplines.io.location import Location
 from dsplines.pipeline.runner import Runner
@@ -36,13 +36,6 @@ class Workspace:
                 note.write_bytes(json.dumps(sizes).encode())
             sizes = json.loads(note.read_bytes())
         return cls(runner, scratch, *sizes)
-
-    def within(self, name: str) -> Workspace:
-        """A workspace for one of several fits, with files and records of its own."""
-        if self.scratch is None:
-            return self
-        self.runner.records = self.scratch / name / "records"
-        return replace(self, scratch=self.scratch / name)
 
     def task_load(self, total: float) -> float:
         """The points for each task of a stage: several tasks a thread, given work enough."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsplines.arrays import Derivative, Floats
+from dsplines.arrays import Derivative, Floats, Integers
 from dsplines.compiled.policy import kernel
 from dsplines.spline import distance, pyramid
 from dsplines.spline.mesh import Mesh
@@ -55,6 +55,14 @@ class Model:
             for layer, values in zip(layers, out, strict=True):
                 pyramid.at_points(self.levels, layer, derivative, u, v, values[part])
         return self._per_unit(out, derivative)
+
+    def in_own_layers(self, x: Floats, y: Floats, layers: Integers) -> Floats:
+        """Return each point's value in the layer that it belongs to."""
+        out, order = np.empty(len(x)), layers.argsort(kind="stable")
+        numbers, starts = np.unique(layers[order], return_index=True)
+        for layer, some in zip(numbers.tolist(), np.split(order, starts[1:]), strict=False):
+            out[some] = self.at_points(x[some], y[some], (0, 0), range(layer, layer + 1))[0]
+        return out
 
     def on_grid(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
         """Return values of shape (len(layers), len(y), len(x))."""
