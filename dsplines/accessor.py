@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence, Set
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -80,21 +80,44 @@ class Accessor:
         >>> dict(rain.dsplines.grid(shape=(4, 5), method="polynomial").rain.sizes)
         {'time': 2, 'lat': 4, 'lon': 5}
         """
+        import inspect
         from dataclasses import fields
 
+        from dsplines.checks import choice
+        from dsplines.fitting import fit
         from dsplines.grids.options import GridOptions
+        from dsplines.io.points import ReadOptions
 
         names = {field.name for field in fields(GridOptions)}
+        known = {*names, *inspect.signature(fit).parameters, "x", "y"} - {"data", "reading"}
+        known |= {field.name for field in fields(ReadOptions)}
+        for name in options.keys() - known:
+            choice("option", name, sorted(known - {name.lower()}))
         for_grid = {name: value for name, value in options.items() if name in names}
         GridOptions(**for_grid)  # A bad option is refused before the fit, not after it.
         for_fit = {name: value for name, value in options.items() if name not in names - {"region"}}
-        grid: xarray.Dataset = self.fit(values, **for_fit).grid(**for_grid)
+        surface = self.fit(values, **for_fit)
+        grid = surface.grid(**for_grid)
+        # A long table's times are sorted and merged, so its own coordinate no longer fits.
+        further = surface._layers.dimensions.keys() - {surface.report["columns"].get("time")}
+        grid = grid.assign_coords(self._labels(further, grid))
         if hasattr(self._data, "data_vars"):
             # These describe how the points were laid out, and would be false of a grid.
             layout = ("featureType", "cdm_data_type", "crs", "coordinates")
             kept = {name: value for name, value in self._data.attrs.items() if name not in layout}
             grid.attrs = kept | grid.attrs
         return grid
+
+    def _labels(self, further: Set[str], grid: xarray.Dataset) -> dict[Hashable, xarray.Variable]:
+        """Return the coordinates that hold for the grid too, in their own calendar and zone."""
+        return {
+            name: label.variable
+            for name, label in self._data.coords.items()
+            if further >= set(label.dims)
+            and (name in further or name not in grid.variables)
+            and name != "crs"
+            and not label.attrs.keys() & {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+        }
 
 
 def register() -> None:

@@ -12,7 +12,7 @@ from dsplines.errors import InputError
 from dsplines.evaluator import Evaluator
 from dsplines.grids.geometry import crs_name
 from dsplines.grids.options import GridOptions
-from dsplines.grids.plan import GridPlan, plan_grid
+from dsplines.grids.plan import GridPlan, plan_grid, warn_of_short_reach
 from dsplines.grids.variables import check_variables
 from dsplines.io.rasters.metadata import label_text
 from dsplines.layers import Layers
@@ -48,10 +48,9 @@ class Field:
     _provenance: Mapping[str, Any] = {}
     #: Rows of x, y and residual, for plots.
     _residual_sample: Floats | None = None
-    #: The spacing of a grid for which none is given.
+    #: The size of the spline's cells: the spacing of a grid for which none is given, and how
+    #: closely distances are known.
     _natural_spacing: float | tuple[float, float] | None = None
-    #: A coarse stand-in for the evaluator, for plots of the whole of a huge model.
-    _overview: Evaluator | None = None
 
     def __call__(self, x: Any, y: Any, derivative: Derivative = (0, 0)) -> Any:
         """Return the values, or an exact derivative, at points.
@@ -110,7 +109,8 @@ class Field:
             "d2z_dy2", "profile_curvature" and "plan_curvature". Angles are in degrees. Lengths
             are in the units of x, or in metres for longitude and latitude.
         max_distance
-            Nodes farther than this from every datum become NaN.
+            Nodes farther than this from every datum become NaN. It is a length, as above, and
+            should be more than a cell of the spline.
         bounds
             (lower, upper), either of which may be None. Values beyond are set to the bound.
         z_units
@@ -242,4 +242,7 @@ class Field:
         geometry = place_grid(
             options, self.region, self.crs, self._layers, self._natural_spacing, storage_options
         )
-        return plan_grid(options, geometry, self._layers)
+        plan = plan_grid(options, geometry, self._layers)
+        if self._natural_spacing is not None:
+            warn_of_short_reach(plan, self._natural_spacing)
+        return plan

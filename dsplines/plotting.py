@@ -1,4 +1,4 @@
-"""Pictures of surfaces and grids. Their cost is set by the pixels, not by the data."""
+"""Pictures of surfaces and grids. Only the nodes that are drawn are computed."""
 
 from __future__ import annotations
 
@@ -74,6 +74,12 @@ def plot_field(
     _check_style(contours, cmap)
     if residuals and field._residual_sample is None:
         raise InputError("This spline keeps no residuals: plot it without residuals.")
+    first = field._layers.names[0]
+    if residuals and variable not in (None, first):
+        raise InputError(
+            f"The model keeps residuals of {first!r} only, not of {variable!r}. Leave out "
+            "variable, or fit that variable alone."
+        )
     shown = DISTANCE if residuals and field._has_distance else variable
     picture = _field_picture(field, shown, select)
     if ax is None:
@@ -82,8 +88,7 @@ def plot_field(
         ax = pyplot.figure(figsize=_figure_size(rows / columns), layout="compressed").add_subplot()
     if residuals:
         assert field._residual_sample is not None
-        units = field._layers.attributes.get(field._layers.names[0], {}).get("units")
-        _draw_residuals(ax, picture, field._residual_sample, units, cmap)
+        _draw_residuals(ax, picture, field._residual_sample, _residual_label(field), cmap)
     else:
         _draw_relief(ax, picture, contours, cmap)
     return ax
@@ -147,19 +152,10 @@ def _field_picture(field: Field, variable: str | None, select: Mapping[str, Any]
     aspect = _box_aspect(Ground.of(field.crs), east - west, south, north)
     shape = (round(_SIDE * min(1, aspect)), round(_SIDE * min(1, 1 / aspect)))
     place, title = _place(field._layers.dimensions, select)
-    # A grid of several variables names what is derived from one as in "rain_slope".
-    derived = {
-        f"{base}_{quantity}": quantity
-        for base in field._layers.names
-        for quantity in (*QUANTITIES, DISTANCE)
-    }
-    variable = variable or field._layers.names[0]
-    asked = variable if variable in field._layers.names else derived.get(variable, variable)
-    plan = field._plan_grid(GridOptions(shape=shape, variables=asked))
-    chosen = next((item for item in plan.variables if item.name == variable), plan.variables[0])
-    evaluator = field._overview or field._evaluator
+    plan = field._plan_grid(GridOptions(shape=shape, variables=variable or field._layers.names[0]))
+    chosen = plan.variables[0]
     pictures = compute_picture(
-        evaluator, replace(plan, variables=(chosen,)), Runner(), "plot", place
+        field._evaluator, replace(plan, variables=(chosen,)), Runner(), "plot", place
     )
     return Picture(pictures[chosen.name], plan.geometry, chosen.name, chosen.attributes, title)
 
@@ -259,12 +255,21 @@ def _relief(picture: Picture, value_range: float) -> Floats:
     return np.where(light > 0, light / (1 - level) / 2, light / level)
 
 
-def _draw_residuals(ax: Axes, picture: Picture, sample: Floats, units: Any, cmap: Any) -> None:
+def _residual_label(field: Field) -> str:
+    """Say what the residuals are of: they are drawn from every step, whichever is selected."""
+    layers = field._layers
+    name = f"residual of {layers.names[0]}" if len(layers.names) > 1 else "residual"
+    if layers.dimensions:
+        name += f", at any {' and '.join(layers.dimensions)}"
+    return _with_units(name, layers.attributes.get(layers.names[0], {}).get("units"))
+
+
+def _draw_residuals(ax: Axes, picture: Picture, sample: Floats, label: str, cmap: Any) -> None:
     if picture.quantity == DISTANCE:
         farthest = np.nanmax(picture.values[np.isfinite(picture.values)], initial=0) or 1
         image = _draw_map(ax, picture, picture.values, cmap="Greys", vmin=0, vmax=farthest)
-        label = _with_units("distance to the data", picture.attributes.get("units"))
-        _colour_bar(ax, image, label, "neither", location="bottom")
+        coverage = _with_units("distance to the data", picture.attributes.get("units"))
+        _colour_bar(ax, image, coverage, "neither", location="bottom")
     else:
         _draw_map(ax, picture, np.full(picture.values.shape, np.nan))
     sample = sample[np.isfinite(sample).all(axis=1)]
@@ -276,7 +281,7 @@ def _draw_residuals(ax: Axes, picture: Picture, sample: Floats, units: Any, cmap
     dots = ax.scatter(
         x, y, size, residual, cmap=cmap or "coolwarm", vmin=-reach, vmax=reach, linewidths=0
     )
-    _colour_bar(ax, dots, _with_units("residual", units), "both")
+    _colour_bar(ax, dots, label, "both")
 
 
 def _draw_map(ax: Axes, picture: Picture, image: NDArray[Any], **style: Any) -> Any:

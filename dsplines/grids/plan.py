@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -77,6 +78,24 @@ def plan_grid(options: GridOptions, geometry: Geometry, layers: Layers) -> GridP
     # A lazy raster that served as a pattern must not travel with every task.
     options = options if options.like is None else replace(options, like=True)
     return GridPlan(options, geometry, layers, ground, variables, sizes, chunks)
+
+
+def warn_of_short_reach(plan: GridPlan, cell_size: float | tuple[float, float]) -> None:
+    """Warn of a `max_distance` within a cell, since distances are known only to about a cell."""
+    reach = plan.options.max_distance
+    if reach is None:
+        return
+    middle = np.array([plan.geometry.y.values.mean()], dtype=np.float64)
+    cell = float((np.concatenate(plan.ground.steps(middle)) * cell_size).max())
+    if reach < cell:
+        units = f" {plan.ground.units}" if plan.ground.units else ""
+        degrees = "It is in metres, not degrees. " * (plan.ground.ellipsoid is not None)
+        warnings.warn(
+            f"max_distance is {reach:g}{units}, less than a cell of the spline "
+            f"({cell:.6g}{units}), so some nodes beside the data will be blank. {degrees}Raise "
+            "it, or fit with a smaller cell_size.",
+            stacklevel=4,
+        )
 
 
 def compute_window(

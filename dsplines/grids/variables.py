@@ -119,11 +119,23 @@ class Variable:
     attributes: dict[str, Any]
 
 
+def _meaning(asked: str, names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    """Return the quantity that a name asks for, and the surface's variables to take it of."""
+    if asked in names:
+        return VALUES, (asked,)
+    if asked not in QUANTITIES:
+        for base in names:
+            quantity = asked.removeprefix(f"{base}_")
+            if quantity != asked and quantity in (*QUANTITIES, DISTANCE):
+                return quantity, (base,)
+    return asked, names
+
+
 def check_variables(
     options: GridOptions, names: tuple[str, ...], highest_derivative: int | None, has_distance: bool
 ) -> None:
     """Refuse variables that a surface with these names and this smoothness cannot give."""
-    asked = [name for name in options.variables or () if name not in names]
+    asked = [_meaning(name, names)[0] for name in options.variables or ()]
     known = list(dict.fromkeys([*names, VALUES, *QUANTITIES, DISTANCE]))
     for name in asked:
         if name not in known:
@@ -148,11 +160,9 @@ def choose_variables(
     """List a grid's arrays. With several variables, derived ones are named as in "rain_slope"."""
     chosen = {}
     for asked in options.variables or layers.names:
-        own = asked in layers.names
-        quantity = VALUES if own else asked
-        for source, base in enumerate(layers.names):
-            if own and base != asked:
-                continue
+        quantity, bases = _meaning(asked, layers.names)
+        for base in bases:
+            source = layers.names.index(base)
             attributes = dict(layers.attributes.get(base, {}))
             units = options.z_units or attributes.get("units") or height_units
             if quantity == VALUES:

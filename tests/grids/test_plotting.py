@@ -50,13 +50,6 @@ def test_residuals_lie_over_the_distance_to_the_data():
     assert ax.figure.axes[1].get_xlabel() == "distance to the data [m]"
 
 
-def test_a_huge_model_is_drawn_from_its_overview():
-    field = hill()
-    field._overview = hill()._evaluator
-    field.plot(axes())
-    assert field._evaluator.calls == 0 < field._overview.calls
-
-
 def test_every_format_and_row_order_gives_the_same_picture(tmp_path):
     field = Analytic(layers=Layers(("rain",), sensors(3).dimensions), crs=32633)
     south_up = field.grid(0.25).sortby("y")

@@ -160,3 +160,11 @@ def test_published_text_files(shared_data):
         np.testing.assert_allclose(
             read(files / name, columns=columns).points, table[columns], 1e-14
         )
+
+
+def test_values_in_different_units_are_not_mixed(tmp_path):
+    for name, header in {"a": "Depth (m)", "b": "depth_metres", "c": "Depth [ft]"}.items():
+        (tmp_path / f"{name}.csv").write_text(f"x,y,{header}\n1,2,3\n")
+    assert read(tmp_path / "[ab].csv").source.layers.attributes == {"z": {"units": "m"}}
+    with pytest.raises(InputError, match=r"a\.csv and .*c\.csv give z in .*, m and ft"):
+        read(tmp_path)

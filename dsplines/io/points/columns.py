@@ -4,10 +4,11 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from dsplines.errors import InputError
+from dsplines.grids.units import length_name, metres_in
 from dsplines.io.points.options import ReadOptions
 
 # Pairs of usual names, the most trusted first. Plane coordinates come before degrees, since a
@@ -71,9 +72,23 @@ class Choice:
         return x in _LONGITUDES and y in _LATITUDES
 
     @property
+    def unused_time(self) -> str | None:
+        """A column that is named like a time, if none was chosen as the time."""
+        spare = (name for at, name in enumerate(self.names) if at not in self.used)
+        found = next((name for name in spare if plain_name(name) in _TIME_NAMES), None)
+        return found if self.time is None else None
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """What grids call the values."""
         return ("z",) if len(self.values) == 1 else tuple(self.names[at] for at in self.values)
+
+    @property
+    def attributes(self) -> dict[str, dict[str, Any]]:
+        """The units of length that the names state, by what grids call the columns."""
+        roles = zip(("x", "y", *self.variables), (self.x, self.y, *self.values), strict=True)
+        units = {role: _length_in(self.names[at]) for role, at in roles}
+        return {role: {"units": unit} for role, unit in units.items() if unit}
 
     def by_role(self) -> dict[str, Any]:
         """Return the names as JSON for the report."""
@@ -107,6 +122,19 @@ def plain_name(name: str) -> str:
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower())
     plain = "".join([word for word in words if not _QUALIFIER.fullmatch(word)] or words)
     return found[1] if (found := _QUALIFIED.fullmatch(plain)) else plain
+
+
+def _length_in(name: str) -> str | None:
+    """Return the unit of length that ends a usual name.
+
+    >>> _length_in("Depth (feet)"), _length_in("x_m"), _length_in("z [m/s]"), _length_in("per_m")
+    ('ft', 'm', None, None)
+    """
+    found = re.fullmatch(r"(.+?)(?:[(\[](.+)[)\]]|[_ ]([^\W_]+))", name.strip())
+    if not found or plain_name(found[1]) not in _X_NAMES | _Y_NAMES | _VALUE_NAMES:
+        return None
+    metres = metres_in(found[2] or found[3])
+    return None if metres is None else length_name(metres)
 
 
 def names_axes(names: Sequence[str]) -> bool:
@@ -194,19 +222,6 @@ def choose_values(
     if not every and _VALUE_NAMES.intersection(plain.values()):
         return (_value(plain, values, names, where),)
     return tuple(values)
-
-
-def warn_of_long_table(choice: Choice, x: Sequence[Any], y: Sequence[Any], where: str) -> Choice:
-    """Add a warning if these first sites repeat and there is a time column that is not used."""
-    names = [plain_name(name) for name in choice.names]
-    at = next((at for at, name in enumerate(names) if name in _TIME_NAMES), None)
-    if at is None or at in choice.used or 2 * len(set(zip(x, y, strict=True))) > len(x):
-        return choice
-    warning = (
-        f"{where}: sites repeat, and all times are fitted as one surface. For a surface at each "
-        f"time, give --time {choice.names[at]} (time={choice.names[at]!r})."
-    )
-    return replace(choice, warnings=(*choice.warnings, warning))
 
 
 def _named_axes(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsplines.errors import InputError
+from dsplines.grids.units import metres_in
 from dsplines.io.location import Location
 from dsplines.io.points.columns import describe_columns, plain_name
 from dsplines.io.points.crs import Agreement
@@ -88,9 +90,9 @@ def open_files(
         raise InputError(f"There are no points in {every[0].location}{others}.")
     warnings += [f"{plan.location} has no points." for plan in every if not plan.parts]
     warnings += [warning for plan in plans for warning in plan.warnings]
-    warnings += _compare(plans)
     moves = [agreement.add(str(plan.location), plan.crs, plan.geographic) for plan in plans]
     crs, crs_warnings = agreement.settle()
+    warnings += _compare(plans)
 
     layers, times = _layers(plans, options), None
     if plans[0].long_table:
@@ -115,6 +117,7 @@ def open_files(
         weighted=options.weights is not None,
         inputs=inputs,
         columns=plans[0].columns,
+        unused_time=plans[0].unused_time,
         fingerprint=_fingerprint(entries, options),
         warnings=crs_warnings + warnings,
     )
@@ -184,6 +187,14 @@ def _compare(plans: list[FilePlan]) -> list[str]:
                 f"{both} differ in their further dimensions, such as time. Join them with "
                 "xarray.open_mfdataset and pass the Dataset."
             )
+        for name in first.layers.names:
+            units = [one.layers.attributes.get(name, {}).get("units") for one in (first, plan)]
+            ours, theirs = map(metres_in, units)
+            if ours and theirs and not math.isclose(ours, theirs, rel_tol=1e-5):
+                raise InputError(
+                    f"{both} give {name} in different units, {units[0]} and {units[1]}. Values "
+                    "are never converted: put them in one unit first."
+                )
         if plan.columns["values"] != first.columns["values"] and not warnings:
             names = [plain_name(one.columns["values"][0]) for one in (first, plan)]
             if names[0] != names[1] and not any(name.startswith("column") for name in names):

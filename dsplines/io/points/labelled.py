@@ -125,6 +125,7 @@ def open_labelled(
         layers=layers,
         weighted=selection.weights is not None,
         columns=selection.columns,
+        unused_time=selection.unused_time,
         warnings=[*selection.warnings, *warnings],
     )
 
@@ -146,6 +147,7 @@ def plan_arrays(entry: Entry, options: ReadOptions) -> FilePlan:
         crs=selection.crs,
         geographic=selection.geographic,
         long_table=selection.time is not None,
+        unused_time=selection.unused_time,
         slow=True,
         warnings=selection.warnings,
     )

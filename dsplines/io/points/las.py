@@ -115,7 +115,9 @@ def plan_las(entry: Entry, options: ReadOptions) -> FilePlan:
     attributes = _height_units(crs) if choice.values == (2,) else {}
     plan = table_plan(location, parts, choice, slow=bool(header.are_points_compressed))
     layers = replace(plan.layers, attributes=attributes)
-    return replace(plan, layers=layers, crs=None if crs is None else crs.srs, warnings=warnings)
+    stated = None if crs is None else crs.srs
+    # A pulse's GPS time does not make a point cloud a long table.
+    return replace(plan, layers=layers, crs=stated, unused_time=None, warnings=warnings)
 
 
 def _height_units(crs: Any) -> dict[str, dict[str, Any]]:

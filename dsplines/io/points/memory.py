@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsplines.errors import InputError
-from dsplines.io.points.columns import Choice, choose_columns, warn_of_long_table
+from dsplines.io.points.columns import Choice, choose_columns
 from dsplines.io.points.crs import Agreement
 from dsplines.io.points.options import ReadOptions
 from dsplines.io.points.screening import Rows, Screen, check_numeric, rows_of
@@ -92,9 +92,6 @@ def open_table(table: Any, options: ReadOptions) -> PointSource:
         raise InputError(f"An array of points must have the shape (n, 3), not {table.shape}.")
     numeric = [column.dtype.kind in "fiu" for column in columns]
     choice = choose_columns(names, numeric, options, WHERE)
-    if options.time is None and hasattr(table, "iloc") and not is_lazy(table):
-        x, y = (columns[at].iloc[:10_000].tolist() for at in (choice.x, choice.y))
-        choice = warn_of_long_table(choice, x, y, WHERE)
     whole = table if is_lazy(table) and hasattr(table, "iloc") else None
     return _open_columns({at: columns[at] for at in choice.used}, choice, options, whole)
 
@@ -157,14 +154,20 @@ def _open_columns(
         dimensions = {choice.names[choice.time]: time_coordinate(times)}
         screen = replace(screen, times=times, steps=len(times))
     crs, warnings = agreement.settle()
+    attributes = {
+        name: stated
+        for name, stated in choice.attributes.items()
+        if options.to_crs is None or name in choice.variables
+    }
     return PointSource(
         pieces=[] if lazy else _slices(columns, choice, screen),
         delayed=collections.screened(blocks, choice, screen, options.time_format) if lazy else [],
         in_memory=not lazy,
         crs=crs,
-        layers=Layers(choice.variables, dimensions),
+        layers=Layers(choice.variables, dimensions, attributes),
         weighted=choice.weights is not None,
         columns=described,
+        unused_time=choice.unused_time,
         warnings=[*choice.warnings, *warnings],
     )
 

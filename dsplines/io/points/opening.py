@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
+import shlex
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from dsplines.errors import InputError
 from dsplines.io.location import Location
@@ -16,6 +19,7 @@ from dsplines.io.points.options import ReadOptions
 from dsplines.io.source import PointSource
 
 _PATH_TYPES = (str, os.PathLike, Location)
+_COMPARED_SITES = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ def open_points(
 ) -> PointSource:
     """Check an input and plan its pieces.
 
-    It reads only headers and first lines, unless a time column must be scanned for its times.
+    It reads only headers and first lines, unless the input has a time column.
 
     >>> source = open_points(([0, 1, 2], [0, 1, 0], [5.0, float("nan"), 7.0]))
     >>> [(batch.z, batch.dropped) for batch in source.pieces[0]]
@@ -52,9 +56,30 @@ def open_points(
         source = open_files(data, options, storage_options, map_tasks)
     else:
         source = _open_held(data, options)
+    source = _with_long_table_warning(source)
     for warning in source.warnings:
         warnings.warn(warning, stacklevel=3)
     return source
+
+
+def _with_long_table_warning(source: PointSource) -> PointSource:
+    """Warn of a network's readings that would be blended over time. A ship's track is not one."""
+    time = source.unused_time
+    if time is None or not source.pieces:
+        return source
+    # A table in order of time repeats no site until every station has had a row.
+    batch = next(iter(source.pieces[0]), None)
+    if batch is None or not len(batch.x):
+        return source
+    first = slice(None) if batch.layer is None else batch.layer == batch.layer[0]
+    sites = batch.x[first][:_COMPARED_SITES] + 1j * batch.y[first][:_COMPARED_SITES]
+    if 3 * len(np.unique(sites)) > 2 * len(sites):
+        return source
+    warning = (
+        "Sites repeat, and all times are fitted as one surface. For a surface at each time, give "
+        f"--time {shlex.quote(time)} (time={time!r})."
+    )
+    return replace(source, warnings=[*source.warnings, warning])
 
 
 def _open_held(data: Any, options: ReadOptions) -> PointSource:

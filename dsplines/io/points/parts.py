@@ -45,6 +45,8 @@ class FilePlan:
     geographic: bool = False
     #: Whether its rows carry a time, whose distinct values are still to be found.
     long_table: bool = False
+    #: A column that is named like a time, where none was chosen as the time.
+    unused_time: str | None = None
     slow: bool = False
     warnings: tuple[str, ...] = ()
 
@@ -55,9 +57,10 @@ def table_plan(location: Location, parts: list[Part], choice: Choice, *, slow: b
         location,
         parts,
         choice.by_role(),
-        Layers(choice.variables),
+        Layers(choice.variables, attributes=choice.attributes),
         geographic=choice.geographic,
         long_table=choice.time is not None,
+        unused_time=choice.unused_time,
         slow=slow,
         warnings=choice.warnings,
     )

@@ -160,11 +160,13 @@ def no_points_error(
     No points are of class 2. The classes present are 1 (7 points). Change --classes (classes=).
     """
     present = {int(number): count for number, count in classes.items() if count}
-    if options.classes and present and not present.keys() & set(options.classes):
-        wanted = " or ".join(map(str, options.classes))
+    if present and dropped.get("other class") == sum(present.values()):
+        # An input that was opened earlier comes without the options that it was opened with.
+        numbers = " or ".join(map(str, options.classes or ()))
+        wanted = f"class {numbers}" if numbers else "the classes asked for"
         listed = ", ".join(f"{number} ({present[number]:,} points)" for number in sorted(present))
         return InputError(
-            f"No points are of class {wanted}. The classes present are {listed}. "
+            f"No points are of {wanted}. The classes present are {listed}. "
             "Change --classes (classes=)."
         )
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items() if count)

@@ -45,6 +45,8 @@ class Selection:
     #: A variable that sorts the sites into layers, as in a long table.
     time: Hashable | None
     time_format: str | None
+    #: A variable along the sites that is named like a time, but was not chosen as the time.
+    unused_time: str | None
     #: The sizes of all the dimensions, the further ones first.
     sizes: dict[Hashable, int]
     further: tuple[Hashable, ...]
@@ -140,6 +142,7 @@ def select_variables(
     geographic = choice.geographic or degrees
     if geographic and crs is not None and not parse_crs(crs, "CRS").is_geographic:
         crs = None  # It is the CRS of other coordinates in the Dataset.
+    scalars = [name for name, item in zip(choice.names, variables, strict=True) if not item.ndim]
     selection = Selection(
         keys[choice.x],
         keys[choice.y],
@@ -147,6 +150,7 @@ def select_variables(
         None if choice.weights is None else keys[choice.weights],
         None if choice.time is None else keys[choice.time],
         options.time_format,
+        None if further or choice.unused_time in scalars else choice.unused_time,
         sizes,
         further,
         choice.by_role(),
@@ -233,7 +237,9 @@ def _layers(dataset: xr.Dataset, selection: Selection, keep_names: bool) -> Laye
         if name in (*axes, *names):
             raise InputError(f"The dimension {name!r} has a name that the grid needs: rename it.")
         labels = dataset[name].values
-        if labels.dtype.kind == "O":
+        if getattr(dataset[name].dtype, "tz", None) is not None:
+            labels = dataset.indexes[name].tz_convert(None).to_numpy()
+        elif labels.dtype.kind == "O":
             labels = labels.astype(str)
         dimensions[str(name)] = labels
         sources[str(name)] = name

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, replace
 
 from dsplines.errors import InputError
-from dsplines.io.points.columns import Choice, choose_columns, warn_of_long_table
+from dsplines.io.points.columns import Choice, choose_columns
 from dsplines.io.points.options import ReadOptions
 from dsplines.io.points.text.cells import is_number, number
 from dsplines.io.points.text.layout import Layout
@@ -51,9 +51,6 @@ def find_dialect(
         if layout.decimal_commas and not any("." in cell for row in columns for _, cell in row):
             decimal = ","  # The first rows may hold only whole numbers.
     if with_values:
-        if options.time is None:
-            x, y = ([cell for _, cell in column] for column in columns[:2])
-            choice = warn_of_long_table(choice, x, y, where)
         doubts = _doubts(layout, columns, decimal, options, where)
         choice = replace(choice, warnings=(*choice.warnings, *doubts))
     numeric = [at for at, is_numeric in enumerate(layout.numeric) if is_numeric]
