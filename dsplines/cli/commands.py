@@ -13,6 +13,7 @@ from dsplines.cli import settings, values
 from dsplines.cli.console import Console
 from dsplines.cli.failures import guarded
 from dsplines.cli.job import Job, pick
+from dsplines.cli.loading import quick_imports
 from dsplines.cli.settings import Setting
 from dsplines.version import __version__
 
@@ -152,7 +153,8 @@ def _command(
 
 
 def _carry_out(job: Job, console: Console, flags: dict[str, Any], skip_current: bool) -> None:
-    from dsplines.cli.reporting import run_and_report
+    with quick_imports():
+        from dsplines.cli.reporting import run_and_report
 
     run_and_report(job, console, flags["as_json"], flags["dry_run"], skip_current)
 
@@ -217,17 +219,22 @@ def sample(console: Console, flags: dict[str, Any]) -> None:
 
     Every row and column of POINTS is carried through. Outside the model, the value is empty.
     """
-    from dsplines.cli.sampling import sample_table
+    with quick_imports():
+        from dsplines.cli.sampling import sample_table
 
     sample_table(console, pick(flags, settings.READING), flags)
 
 
-@_command([click.Argument(["path"])], {})
+@_command(
+    [click.Argument(["path"])], {"Reading points": _options(*settings.READING, *settings.TIMES)}
+)
 def info(console: Console, flags: dict[str, Any]) -> None:
     """Describe a model, a grid or a file of points."""
-    from dsplines.cli.describing import describe, show
+    with quick_imports():
+        from dsplines.cli.describing import describe, show
 
-    show(describe(flags["path"], flags["storage_options"]), flags["as_json"])
+    reading = pick(flags, (*settings.READING, *settings.TIMES))
+    show(describe(flags["path"], reading, flags["storage_options"]), flags["as_json"])
 
 
 @_command(
@@ -242,6 +249,7 @@ def info(console: Console, flags: dict[str, Any]) -> None:
 )
 def plot(console: Console, flags: dict[str, Any]) -> None:
     """Draw a model or a grid as shaded relief."""
-    from dsplines.cli.drawing import draw
+    with quick_imports():
+        from dsplines.cli.drawing import draw
 
     draw(console, pick(flags, settings.PLOTTING), flags)

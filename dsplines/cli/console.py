@@ -7,14 +7,18 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from dsplines.io.location import redact
 from dsplines.pipeline.events import Event, Message, Progress, listen
 
-#: The least time between two log lines about a stage that is under way.
+#: The time between two log lines about a stage that is under way.
 LOG_SECONDS = 10.0
+#: A fit has dozens of stages. One that is quicker than this leaves no line, unless a milestone.
+BRIEF_SECONDS = 1.0
+_MILESTONES = ("survey", "fit", "grid")
 
 _SECRET_NAME = re.compile("key|secret|token|passw|credential|connection_string|auth", re.IGNORECASE)
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -34,10 +38,7 @@ class Console:
         self._quiet = quiet
         self._secrets: set[str] = set()
         self._lock = threading.RLock()
-        self._bars: Any = None
-        self._bar: Any = None
-        self._stage = ""
-        self._started = self._logged = 0.0
+        self._stage: _Stage | None = None
         self.conceal({name: value for name, value in os.environ.items() if name[:4] == "AWS_"})
 
     def conceal(self, options: Mapping[str, Any]) -> None:
@@ -74,7 +75,7 @@ class Console:
             try:
                 yield
             finally:
-                self._stop_bars()
+                self._end_stage()
 
     def _warn(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         # Other categories are about the libraries' futures, which the user cannot act on.
@@ -84,45 +85,100 @@ class Console:
             self.alert(f"Warning: {text}")
 
     def _show(self, event: Event) -> None:
-        with self._lock:
-            if isinstance(event, Message):
-                self.say(event.text)
-            elif not self._quiet:
-                is_new = event.stage != self._stage
-                self._stage = "" if event.done == event.total else event.stage
-                (self._draw if sys.stderr.isatty() else self._log)(event, is_new)
+        if isinstance(event, Message):
+            self.say(event.text)
+        elif not self._quiet:
+            if self._stage is None or self._stage.latest.stage != event.stage:
+                self._end_stage()
+                is_terminal = sys.stderr.isatty()
+                self._stage = _DrawnStage(event) if is_terminal else _LoggedStage(event, self.say)
+            else:
+                self._stage.update(event)
+            # Any other stage may have a further round.
+            if event.done == event.total and event.stage in _MILESTONES:
+                self._end_stage()
 
-    def _log(self, event: Progress, is_new: bool) -> None:
-        now = time.monotonic()
-        if is_new:
-            self._started = now
-        line = f"{time.strftime('%H:%M:%S')} {event.stage}: {event.done}/{event.total}"
-        if event.done == event.total:
-            self.say(f"{line} in {now - self._started:.1f} s")
-        elif is_new or now - self._logged >= LOG_SECONDS:
-            self._logged = now
-            self.say(line)
+    def _end_stage(self) -> None:
+        stage, self._stage = self._stage, None
+        if stage is not None:
+            stage.end()
 
-    def _draw(self, event: Progress, is_new: bool) -> None:
-        if is_new:
-            from rich import console, progress
 
-            self._stop_bars()
-            self._bars = progress.Progress(
-                progress.TextColumn("{task.description:<14}", markup=False),
-                progress.BarColumn(),
-                progress.MofNCompleteColumn(),
-                progress.TimeRemainingColumn(elapsed_when_finished=True),
-                console=console.Console(stderr=True),
-                redirect_stdout=False,
-            )
-            self._bar = self._bars.add_task(event.stage, total=event.total)
-            self._bars.start()
-        self._bars.update(self._bar, completed=event.done)
-        if event.done == event.total:
-            self._stop_bars()
+class _Stage(ABC):
+    """The display of the stage that is under way. Its rounds, if it has several, add up."""
 
-    def _stop_bars(self) -> None:
-        if self._bars is not None:
-            self._bars.stop()
-            self._bars = None
+    def __init__(self, event: Progress) -> None:
+        self.latest = event
+        self._started = time.monotonic()
+        self._seconds = 0.0
+        self._earlier_tasks = 0
+
+    @property
+    def _is_finished(self) -> bool:
+        return self.latest.done == self.latest.total
+
+    @property
+    def _is_notable(self) -> bool:
+        return self.latest.stage in _MILESTONES or self._seconds >= BRIEF_SECONDS
+
+    def update(self, event: Progress) -> None:
+        if self._is_finished:
+            self._earlier_tasks = self.latest.total
+        earlier = self._earlier_tasks
+        self.latest = Progress(event.stage, earlier + event.done, earlier + event.total)
+        self._seconds = time.monotonic() - self._started
+
+    @abstractmethod
+    def end(self) -> None:
+        """Stop showing it, finished or not."""
+
+
+class _LoggedStage(_Stage):
+    def __init__(self, event: Progress, say: Callable[[str], None]) -> None:
+        super().__init__(event)
+        self._say, self._ended = say, threading.Event()
+        # One long task sends no events, and a silent log looks like a hung job.
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        self._ticker.start()
+
+    def _tick(self) -> None:
+        wait = BRIEF_SECONDS
+        while not self._ended.wait(wait):
+            if not self._is_finished:
+                self._log()
+            wait = LOG_SECONDS
+
+    def _log(self, ending: str = "") -> None:
+        event = self.latest
+        self._say(f"{time.strftime('%H:%M:%S')} {event.stage}: {event.done}/{event.total}{ending}")
+
+    def end(self) -> None:
+        self._ended.set()
+        self._ticker.join()
+        if self._is_finished and self._is_notable:
+            self._log(f" in {self._seconds:.1f} s")
+
+
+class _DrawnStage(_Stage):
+    def __init__(self, event: Progress) -> None:
+        from rich import console, progress
+
+        super().__init__(event)
+        self._bars = progress.Progress(
+            progress.TextColumn("{task.description:<16}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=console.Console(stderr=True),
+            redirect_stdout=False,
+        )
+        self._bar = self._bars.add_task(event.stage, total=event.total, completed=event.done)
+        self._bars.start()
+
+    def update(self, event: Progress) -> None:
+        super().update(event)
+        self._bars.update(self._bar, completed=self.latest.done, total=self.latest.total)
+
+    def end(self) -> None:
+        self._bars.live.transient = not self._is_notable
+        self._bars.stop()

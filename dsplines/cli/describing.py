@@ -14,7 +14,7 @@ from dsplines.io.plain import plain
 MOST_ITEMS = 8
 
 
-def describe(path: str, storage_options: dict[str, Any]) -> dict[str, Any]:
+def describe(path: str, reading: dict[str, Any], storage_options: dict[str, Any]) -> dict[str, Any]:
     """Describe a model, a grid or an input of points, reading none of its bulk."""
     from dsplines.io.container import is_model
     from dsplines.io.rasters.reading import describe_grid
@@ -24,7 +24,7 @@ def describe(path: str, storage_options: dict[str, Any]) -> dict[str, Any]:
         return {"path": str(location), **_describe_model(location)}
     if location.exists() and (grid := describe_grid(location)) is not None:
         return {"path": str(location), "kind": "grid", **grid}
-    return {"path": str(location), **_describe_points(path, storage_options)}
+    return {"path": str(location), **_describe_points(path, reading, storage_options)}
 
 
 def _describe_model(location: Location) -> dict[str, Any]:
@@ -45,10 +45,12 @@ def _describe_model(location: Location) -> dict[str, Any]:
     }
 
 
-def _describe_points(path: str, storage_options: dict[str, Any]) -> dict[str, Any]:
-    from dsplines.io.points import open_points
+def _describe_points(
+    path: str, reading: dict[str, Any], storage_options: dict[str, Any]
+) -> dict[str, Any]:
+    from dsplines.io.points import ReadOptions, open_points
 
-    source = open_points(path, storage_options=storage_options)
+    source = open_points(path, ReadOptions(**reading), storage_options)
     return {
         "kind": "points",
         "estimated_points": sum(piece.rows for piece in source.pieces),
@@ -80,7 +82,9 @@ def _lines(table: Mapping[str, Any], indent: str = "") -> Iterator[str]:
     for key, value in table.items():
         if value is None or value in ({}, [], ""):
             continue
-        name = f"{indent}{key.replace('_', ' ')}:"
+        name = f"{indent}{_heading(key)}:"
+        if key == "timings":
+            value = {stage: f"{seconds:.2f} s" for stage, seconds in value.items()}
         if isinstance(value, list) and isinstance(value[0], dict):
             more = {"more": len(value) - MOST_ITEMS} if len(value) > MOST_ITEMS else {}
             value = {str(n): item for n, item in enumerate(value[:MOST_ITEMS], 1)} | more
@@ -90,6 +94,11 @@ def _lines(table: Mapping[str, Any], indent: str = "") -> Iterator[str]:
             yield from _lines(value, indent + "  ")
         else:
             yield f"{name} {_text(key, value)}"
+
+
+def _heading(key: str) -> str:
+    # The value carries its own unit.
+    return "size" if key == "bytes" else key.removesuffix("_bytes").replace("_", " ")
 
 
 def _text(key: str, value: Any) -> str:

@@ -19,6 +19,7 @@ from dsplines.io.container import is_model
 from dsplines.io.location import Location
 from dsplines.io.points import ReadOptions, describe_columns, open_points
 from dsplines.io.publish import check_replaceable, claim, digest
+from dsplines.io.rasters.formats import SUFFIXES, ZARR
 from dsplines.io.source import PointSource
 from dsplines.opening import open as open_field
 from dsplines.pipeline.cluster import check_cluster, cluster
@@ -84,6 +85,11 @@ class _Execution:
 
     def run(self, dry_run: bool) -> dict[str, Any]:
         check_cluster(**self.cluster)
+        if self.store is not None and SUFFIXES.get(self.store.suffix, ZARR) != ZARR:
+            raise InputError(
+                f"A model is a Zarr folder, and {self.store.name} names a raster. End the model's "
+                "name in .zarr; a raster is the output (-o) of `dsplines grid`."
+            )
         if not self.skip_current:
             for location in [grid.location for grid in self.grids] if self.grids else [self.store]:
                 assert location is not None
@@ -119,7 +125,7 @@ class _Execution:
             list(job.inputs), reading, job.storage_options, partial(Runner().map, "open")
         )
         if self.source.columns:
-            self.console.say(describe_columns(self.source.columns))
+            self.console.say(f"Columns: {describe_columns(self.source.columns)}")
         self._follow_grids(self._check_grids(None))
         self.fingerprint = digest(__version__, self.source.fingerprint, self.options)
         return {"inputs": self.source.inputs, "columns": self.source.columns}
@@ -129,6 +135,9 @@ class _Execution:
         known = {"continuity": self.options.get("continuity", 1), "layers": self.source.layers}
         region = region or self.options.get("region")
         return [grid.check(region=region, crs=self.source.crs, **known) for grid in self.grids]
+
+    def _check_plan(self, planned: dict[str, Any]) -> None:
+        self._check_grids(planned["region"])
 
     def _follow_grids(self, descriptions: list[dict[str, Any]]) -> None:
         """Fit no finer and no wider than the grids need, unless the model is kept for others."""
@@ -215,7 +224,8 @@ class _Execution:
 
     def _open(self) -> Field:
         assert self.model is not None
-        return open_field(self.model.url, storage_options=self.job.storage_options)
+        field: Field = open_field(self.model.url, storage_options=self.job.storage_options)
+        return field
 
     def _check_against(self, field: Field) -> list[dict[str, Any]]:
         known = {"region": field.region, "crs": field.crs, "layers": field._layers}
@@ -230,7 +240,8 @@ class _Execution:
 
     def _fit_keywords(self, store: Location | None, scratch: Location | None) -> dict[str, Any]:
         places = {"store": store, "scratch": scratch, "storage_options": self.job.storage_options}
-        return self.options | places
+        # The input is open already, but the fit's messages cite how it was read.
+        return self.options | self.job.read_options | places
 
     def _fit(self, stack: ExitStack, runner: Runner) -> Field:
         assert self.source is not None
@@ -249,7 +260,7 @@ class _Execution:
             **self._fit_keywords(store, scratch),
             overwrite=self.job.overwrite,
             label=self.fingerprint,
-            on_plan=lambda planned: self._check_grids(planned["region"]),
+            on_plan=self._check_plan,
         )
         for line in _fit_lines(surface.report, surface.cells):
             self.console.say(line)
@@ -273,8 +284,9 @@ def _entry(grid: _Grid, written: dict[str, Any]) -> dict[str, Any]:
 def _grid_line(grid: _Grid, written: dict[str, Any]) -> str:
     if grid.is_current:
         return f"{grid.location} is up to date"
-    *_, rows, columns = written["shape"]
-    return f"Wrote {grid.location}: {rows:,} rows by {columns:,} columns"
+    *others, rows, columns = written["shape"]
+    layers = f"{' by '.join(f'{size:,}' for size in others)} layers of " if others else ""
+    return f"Wrote {grid.location}: {layers}{rows:,} rows by {columns:,} columns"
 
 
 def _fit_lines(report: dict[str, Any], cells: tuple[int, int]) -> list[str]:

@@ -10,7 +10,6 @@ from dsplines.errors import InputError
 from dsplines.io.container import open_model
 from dsplines.io.location import Location
 from dsplines.io.publish import ROOT_METADATA, digest
-from dsplines.io.rasters.reading import describe_grid
 
 
 def stamp(location: Location) -> str:
@@ -39,6 +38,8 @@ def is_current_model(location: Location, fingerprint: str) -> bool:
 
 def is_current_grid(location: Location, fingerprint: str) -> bool:
     """Whether a complete grid with this fingerprint is there."""
+    from dsplines.io.rasters.reading import describe_grid  # It brings xarray, which is slow.
+
     try:
         description = describe_grid(location) if location.exists() else None
     except InputError:

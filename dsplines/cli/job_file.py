@@ -119,7 +119,13 @@ def _resolve_input(path: str, folder: Path) -> str:
 
 
 def _resolve(path: str, folder: Path) -> str:
-    return path if is_url(path) else os.path.join(folder, os.path.expanduser(path))
+    if is_url(path):
+        return path
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:  # A bare locale, as under cron, cannot spell a name with accents.
+        path = os.fsdecode(path.encode())
+    return os.path.join(folder, os.path.expanduser(path))
 
 
 def _table(given: Any, place: str, folder: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from dsplines.cli.console import Console
 from dsplines.cli.describing import show, to_json
+from dsplines.cli.execution import execute
 from dsplines.cli.failures import explain
 from dsplines.cli.job import Job
 from dsplines.cli.paths import check_apart
@@ -41,8 +42,6 @@ def run_and_report(
         return whole
 
     try:
-        from dsplines.cli.execution import execute
-
         report |= execute(job, console, dry_run, skip_current)
     except BaseException as error:
         report["error"] = explain(error)[1]

@@ -48,8 +48,10 @@ def sample_table(console: Console, reading: dict[str, Any], flags: dict[str, Any
     check_apart([flags["model"], flags["points"]], [flags["output"]])
     with _destination(flags) as file, announce_compiling(Runner()):
         field = open_field(flags["model"], storage_options=storage_options)
+        # A derivative that the model lacks is refused before any row is out.
+        field(np.empty(0), np.empty(0), derivative=derivative)
         table = read_table(flags["points"], ReadOptions(**reading), storage_options, crs=field.crs)
-        console.say(describe_columns(table.columns))
+        console.say(f"Columns: {describe_columns(table.columns)}")
         added = _value_names(field._layers, derivative, table.names)
         writer = csv.writer(_Lines(file))
         writer.writerow(map(as_text, [*table.names, *added]))
@@ -66,12 +68,17 @@ def sample_table(console: Console, reading: dict[str, Any], flags: dict[str, Any
     if empty:
         console.alert(
             f"Warning: {empty:,} of {rows:,} rows have no value: they lie outside the model's "
-            "region, or lack x or y."
+            "region, or lack x or y." + (_misplaced_hint(field) if empty == rows else "")
         )
     output = "standard output" if flags["output"] == "-" else str(Location(flags["output"]))
     console.say(f"Wrote {output}: {rows:,} rows, with the values in {', '.join(added[:3])}")
     if flags["as_json"]:
         show({"output": output, "rows": rows, "rows_without_value": empty, "added": added}, True)
+
+
+def _misplaced_hint(field: Field) -> str:
+    region = "/".join(f"{side:.10g}" for side in field.region or ())
+    return f" The region is {region}: check --columns and --crs." if region else ""
 
 
 @contextlib.contextmanager
@@ -110,7 +117,11 @@ def _numbers(values: Floats) -> Iterable[float | None]:
 
 def _value_names(layers: Layers, derivative: tuple[int, int], taken: Sequence[str]) -> list[str]:
     """Name each layer's column, such as z, dz_dx or z[2024-01-05], unlike any of the user's."""
-    axes = "dx" * derivative[0] + "dy" * derivative[1]
+    axes = "".join(
+        f"d{axis}{count if count > 1 else ''}"
+        for axis, count in zip("xy", derivative, strict=True)
+        if count
+    )
     order = sum(derivative)
     labels = [
         np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values.astype(str)

@@ -22,6 +22,7 @@ class Setting(NamedTuple):
 
 _LENGTHS = several(number, (1, 2), "one number, or two as X/Y", "/")
 _COUNTS = several(whole, (2,), "two whole numbers, such as 200,100", "/,x")
+_SIDES = several(whole, (1, 2), "one or two whole numbers", "/,x")
 
 # fmt: off
 REGION = Setting(
@@ -37,18 +38,21 @@ READING = (
     Setting("encoding", text, "NAME", "The encoding of text, such as cp1252."),
     Setting("skip_rows", whole, "N", "Lines to pass over at the top of a text file."),
 )
+TIMES = (
+    Setting("time", label, "COLUMN", "Fit one surface for each time in this column."),
+    Setting("time_format", text, "FORMAT", "How times are written, such as %d/%m/%Y."),
+)
 SELECTING = (
     Setting("weights", label, "COLUMN", "Weights, which multiply squared residuals."),
     Setting("classes", labels, "LIST", "LAS classes to keep, such as 2 or 2,9."),
     Setting("keep_noise", switch, "", "Keep LAS points that are withheld or classed as noise."),
     Setting("to_crs", label, "CRS", "Reproject the points to this CRS."),
-    Setting("time", label, "COLUMN", "Fit one surface for each time in this column."),
-    Setting("time_format", text, "FORMAT", "How times are written, such as %d/%m/%Y."),
+    *TIMES,
 )
 FITTING = (
     Setting("method", choice("auto", "polynomial", "hybrid", "rbf"), "NAME",
             "auto (default), polynomial, hybrid or rbf."),
-    Setting("cells", _COUNTS, "NX,NY", "Cells of the triangulation. Default: from the data."),
+    Setting("cells", _SIDES, "N|NX,NY", "Cells of the triangulation. Default: from the data."),
     Setting("cell_size", _LENGTHS, "SIZE", "The size of a cell, in place of --cells."),
     Setting("continuity", choice(1, 2), "1|2", "Continuous derivatives. Default: 1."),
     Setting("supersmooth", switch, "", "With continuity 2: extra smoothness, and order 7."),
@@ -69,6 +73,8 @@ METHOD = (
     Setting("separation", number, "X", "rbf: the most that diameter over knot spacing may be."),
     Setting("interpolate", switch, "", "rbf: interpolate at the knots, or fit by least squares."),
     Setting("smoothing", number, "X", "rbf: added to the diagonal."),
+    Setting("patch", whole, "N", "rbf: one interpolation serves this many cells each way."),
+    Setting("void_kernel", text, "NAME", "rbf: the kernel that interpolates across voids."),
 )
 STORE = Setting("store", values.path, "MODEL.zarr", "Keep the fitted model here too.")
 
@@ -83,8 +89,7 @@ GRIDDING = (
     Setting("bounds", several(values.bound, (2,), "LOWER/UPPER, of which one may be empty"),
             "LOW/HIGH", "Clip the values; 0/ sets a lower bound only."),
     Setting("z_units", text, "UNIT", "The unit of z, for slopes: m, ft, us-ft..."),
-    Setting("chunks", several(whole, (1, 2), "one or two whole numbers", "/,x"), "N|NY,NX",
-            "Nodes along a chunk's sides."),
+    Setting("chunks", _SIDES, "N|NY,NX", "Nodes along a chunk's sides."),
     Setting("dtype", choice("float32", "float64"), "TYPE", "float32 or float64."),
     Setting("zarr_format", choice(2, 3), "2|3", "Default: 2, which every GDAL reads."),
 )
@@ -103,7 +108,7 @@ REPORT = Setting("report", values.path, "FILE.json", "Write a JSON report, even 
 PLOTTING = (
     Setting("variable", text, "NAME", "The variable to draw. Default: the first."),
     Setting("contours", values.contours, "N|LEVELS", "Draw about N contours, or those listed."),
-    Setting("residuals", switch, "", "For a model: add a map of residuals and coverage."),
+    Setting("residuals", switch, "", "For a model: draw its residuals and coverage instead."),
     Setting("cmap", text, "NAME", "A Matplotlib colour map."),
 )
 DERIVATIVE = Setting("derivative", _COUNTS, "DX,DY", "Give this derivative, such as 1,0.")

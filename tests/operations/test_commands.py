@@ -6,10 +6,12 @@ import inspect
 import json
 import os
 import pty
+import queue
 import subprocess
 import sys
 from pathlib import Path
 
+import laspy
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,8 +19,10 @@ import xarray as xr
 
 import dsplines
 from dsplines.cli import main, settings
+from dsplines.cli.console import Console
 from dsplines.grids.options import GridOptions
 from dsplines.io.points import ReadOptions
+from dsplines.pipeline.events import Progress, emit
 
 QUICK = "--method polynomial --degree 2"
 GRID = f"grid points.csv {QUICK} --spacing 2 -o out.zarr"
@@ -77,6 +81,32 @@ def test_columns_and_dropped_rows_are_reported(points, cli):
     assert cli(f"{GRID} --quiet --overwrite").output == ""
 
 
+def test_a_log_skips_brief_stages_and_follows_long_ones(monkeypatch):
+    console, lines = Console(), queue.SimpleQueue()
+    monkeypatch.setattr(console, "alert", lines.put)
+    with console.attached():
+        monkeypatch.setattr("dsplines.cli.console.BRIEF_SECONDS", 3600)
+        for stage in ("coarsen level 3", "fit"):
+            emit(Progress(stage, 0, 2))
+            emit(Progress(stage, 2, 2))
+        assert "fit: 2/2 in" in lines.get_nowait()
+        monkeypatch.setattr("dsplines.cli.console.BRIEF_SECONDS", 0)
+        monkeypatch.setattr("dsplines.cli.console.LOG_SECONDS", 0.01)
+        for done, total in (0, 2), (2, 2), (0, 3), (1, 3):
+            emit(Progress("choose settings", done, total))
+        # No event prompts these lines, and the two rounds count as one stage.
+        assert any("choose settings: 3/5" in lines.get(timeout=60) for _ in range(100))
+
+
+def test_a_class_filter_that_leaves_nothing_lists_the_classes(points, cli):
+    cloud = laspy.create(point_format=6, file_version="1.4")
+    cloud.x, cloud.y, cloud.z = points.to_numpy().T
+    cloud.classification = np.full(len(points), 17)
+    cloud.write("points.las")
+    message = cli("grid points.las --classes 2 --spacing 2 -o out.zarr", status=2).stderr
+    assert "17" in message.split("Error:")[1]
+
+
 def test_a_terminal_gets_progress_bars(points):
     reader, writer = pty.openpty()
     command = [sys.executable, "-m", "dsplines", *GRID.split()]
@@ -102,7 +132,7 @@ def test_a_saved_model_grids_as_in_python(model, cli):
 
 def test_a_dry_run_plans_and_writes_nothing(points, cli):
     plan = cli(f"{GRID} --dry-run --report report.json").stdout
-    for word in ("blocks", "tasks", "memory", "scratch", "bytes", "shape: 50, 50"):
+    for word in ("blocks", "tasks", "memory", "scratch", "size: 20 kB", "shape: 50, 50"):
         assert word in plan
     assert os.listdir() == ["points.csv"]
 
@@ -152,6 +182,7 @@ def test_points_that_give_no_surface_are_explained(points, cli, text, cause):
         ("-o points.csv --overwrite", "would replace the input"),
         ("--report points.csv --overwrite", "would replace the input"),
         ("--store out.zarr", "another output"),
+        ("--store model.tif", "dsplines grid"),
     ],
 )
 def test_bad_usage_is_refused_before_the_fit(points, cli, snapshot, flags, cause):
@@ -209,6 +240,7 @@ def test_sample_gives_derivatives_on_standard_output(model, cli):
     header, row = cli("sample model.zarr sites.txt --derivative 0,1 -o -").stdout.splitlines()
     assert header == "x,y,dz_dy"
     assert float(row.split(",")[-1]) == pytest.approx(-0.2 + 0.001 * 20)
+    assert cli("sample model.zarr sites.txt --derivative 2,0 -o -", status=2).stdout == ""
 
 
 @pytest.mark.parametrize("damage", ["missing", "changed"])
@@ -229,6 +261,7 @@ def test_info_and_plot_take_models_and_grids(model, cli):
     for path, kind in {"model.zarr": "model", "out.zarr": "grid", "points.csv": "points"}.items():
         assert json.loads(cli(f"info {path} --json").stdout)["kind"] == kind
         assert f"kind: {kind}" in cli(f"info {path}").stdout
+    assert "values: x" in cli("info points.csv --columns z,y,x").stdout
     assert "absent.zarr" in cli("info absent.zarr", status=2).stderr
     cli("plot model.zarr -o map.png --residuals")
     first = Path("map.png").read_bytes()
