@@ -1,0 +1,83 @@
+"""Write a small model of each kind, and its values, to a new folder named for this release.
+
+    python tests/stored/write.py
+
+Run it when the format changes. Earlier folders stay as they are: they stand for users' models.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import dsplines
+from dsplines import RationalSpline, TensorSpline
+
+
+def models(random):
+    # The data fill the west end, so the east has absent blocks and coarser levels.
+    x, y = random.random((2, 60)) * [[80], [30]]
+    survey = x + 500_000, y + 4_000_000, 200 + np.sin(x / 20) * y
+    mesh = {"region": (500_000, 500_300, 4_000_000, 4_000_030), "cell_size": 10, "block_cells": 8}
+    yield "c1", dsplines.fit(survey, crs="EPSG:32633", method="polynomial", **mesh)
+
+    x, y = random.random((2, 80))
+    values = np.sin(5 * x) * np.cos(4 * y)
+    yield "c2", dsplines.fit((x, y, values), cells=(3, 2), continuity=2, method="polynomial")
+
+    # Two variables, across 180 degrees, with no rain recorded on the second day.
+    days = np.arange("2025-06-01", "2025-06-04", dtype="datetime64[D]").astype("datetime64[ns]")
+    network = xr.Dataset(
+        {
+            "rain": (("time", "station"), np.outer([1, np.nan, 3], values[:20]), {"units": "mm"}),
+            "wind": (("time", "station"), np.outer([4, 5, 6], y[:20]), {"units": "m s-1"}),
+        },
+        {"time": days, "lon": ("station", 179 + 2 * x[:20]), "lat": ("station", y[:20] - 17)},
+    )
+    yield "network", network.dsplines.fit(cells=(3, 2), method="polynomial")
+
+    yield "thin_plate", dsplines.thin_plate(np.c_[x, y][:12], values[:12], p=0.99)
+
+    axes = np.linspace(0, 1, 6), np.linspace(-1, 2, 4)
+    tensor = TensorSpline.interpolate(axes, random.random((6, 4)), degree=(3, 2))
+    yield "tensor_b", tensor
+    yield "tensor_pp", tensor.to_pp()
+    yield "rational", RationalSpline.torus(2, 0.5)
+
+
+def main():
+    folder = Path(__file__).parent / dsplines.__version__
+    folder.mkdir()
+    random = np.random.default_rng(0)
+    for name, model in models(random):
+        model.save(folder / f"{name}.zarr")
+        west, east, south, north = model.region
+        x, y = np.linspace(west, east, 11), random.uniform(south, north, 11)
+        orders = [(0, 0), (1, 0), (0, 1), *[(1, 1)] * (name == "c2")]
+        variables = ["z", "distance"] if isinstance(model, dsplines.Surface) else None
+        grid = model.grid(shape=(2, 3), variables=variables)
+        expected = {
+            "class": type(model).__name__,
+            "region": model.region,
+            "epsg": model.crs and model.crs.to_epsg(),
+            "x": x.tolist(),
+            "y": y.tolist(),
+            "calls": [(order, model(x, y, derivative=order).tolist()) for order in orders],
+            "variables": variables,
+            "grid": {
+                key: {"dims": item.dims, "units": item.attrs.get("units"), "values": plain(item)}
+                for key, item in grid.variables.items()
+                if item.ndim
+            },
+        }
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
+
+
+def plain(variable):
+    values = variable.to_numpy()
+    return (values.astype(str) if values.dtype.kind == "M" else values).tolist()
+
+
+if __name__ == "__main__":
+    main()
