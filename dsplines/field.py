@@ -48,8 +48,8 @@ class Field:
     _provenance: Mapping[str, Any] = {}
     #: Rows of x, y and residual, for plots.
     _residual_sample: Floats | None = None
-    #: The size of the spline's cells: the spacing of a grid for which none is given, and how
-    #: closely distances are known.
+    #: The size of the spline's cells: the spacing of a grid for which none is given, and the scale
+    #: to which distances are known.
     _natural_spacing: float | tuple[float, float] | None = None
 
     def __call__(self, x: Any, y: Any, derivative: Derivative = (0, 0)) -> Any:
@@ -109,8 +109,7 @@ class Field:
             "d2z_dy2", "profile_curvature" and "plan_curvature". Angles are in degrees. Lengths
             are in the units of x, or in metres for longitude and latitude.
         max_distance
-            Nodes farther than this from every datum become NaN. It is a length, as above, and
-            should be more than a cell of the spline.
+            Nodes farther than this from every datum become NaN. It is a length, as above.
         bounds
             (lower, upper), either of which may be None. Values beyond are set to the bound.
         z_units

@@ -20,6 +20,7 @@ from dsplines.grids.options import GridOptions
 from dsplines.grids.units import Ground, height_units
 from dsplines.grids.variables import DISTANCE, QUANTITIES, VALUES, Variable, choose_variables
 from dsplines.layers import Layers
+from dsplines.spline.records import SITE_STEPS
 
 #: The name of the coordinate that holds the CRS.
 CRS_COORDINATE = "spatial_ref"
@@ -81,19 +82,19 @@ def plan_grid(options: GridOptions, geometry: Geometry, layers: Layers) -> GridP
 
 
 def warn_of_short_reach(plan: GridPlan, cell_size: float | tuple[float, float]) -> None:
-    """Warn of a `max_distance` within a cell, since distances are known only to about a cell."""
+    """Warn of a `max_distance` that is finer than the model's record of where the data lie."""
     reach = plan.options.max_distance
     if reach is None:
         return
     middle = np.array([plan.geometry.y.values.mean()], dtype=np.float64)
-    cell = float((np.concatenate(plan.ground.steps(middle)) * cell_size).max())
-    if reach < cell:
+    step = float((np.concatenate(plan.ground.steps(middle)) * cell_size).max()) / SITE_STEPS
+    if reach < step:
         units = f" {plan.ground.units}" if plan.ground.units else ""
         degrees = "It is in metres, not degrees. " * (plan.ground.ellipsoid is not None)
         warnings.warn(
-            f"max_distance is {reach:g}{units}, less than a cell of the spline "
-            f"({cell:.6g}{units}), so some nodes beside the data will be blank. {degrees}Raise "
-            "it, or fit with a smaller cell_size.",
+            f"max_distance is {reach:g}{units}, but the model places the data only to "
+            f"{step:.6g}{units}, so some nodes beside them will be blank. {degrees}Raise it, or "
+            "fit with a smaller cell_size.",
             stacklevel=4,
         )
 

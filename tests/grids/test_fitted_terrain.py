@@ -126,15 +126,15 @@ def test_distance_and_max_distance_follow_a_void_wider_than_blocks(geographic):
 
     exact = KDTree(in_space(x, y)).query(in_space(*np.meshgrid(grid.x, grid.y)))[0]
     assert exact.max() > 25_000 and grid.distance.units == "m"
-    assert_allclose(grid.distance, exact, atol=2300)
+    assert_allclose(grid.distance, exact, atol=0.15 * 2300)
     for name in ("z", "slope"):
         assert_array_equal(grid[name].isnull(), grid.distance > 10_000)
 
 
-def test_a_max_distance_within_a_cell_is_pointed_out():
+def test_a_max_distance_finer_than_the_model_is_pointed_out():
     lon, lat = np.random.default_rng(0).random((2, 200))
     fitted = dsplines.fit((lon, lat, lon), crs=4326, method="polynomial")
-    with pytest.warns(UserWarning, match="less than a cell.*metres, not degrees"):
+    with pytest.warns(UserWarning, match="places the data only to.*metres, not degrees"):
         fitted.grid(0.1, max_distance=0.5)
 
 
