@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
+#: What is noted of each cell: see `spline.records`.
+States = NDArray[np.uint32]
 Booleans = NDArray[np.bool_]
 
 #: West, east, south, north.

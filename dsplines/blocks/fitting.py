@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.arrays import Booleans, Bytes, Floats, Integers
+from dsplines.arrays import Booleans, Bytes, Floats, Integers, States
 from dsplines.blocks import voids
 from dsplines.blocks.window import Layout
-from dsplines.compiled.policy import kernel
+from dsplines.compiled.policy import kernel, unsigned
 from dsplines.local.domain import FELL_BACK, U, V, Window
 from dsplines.local.recipe import Recipe
 from dsplines.spline import bezier, extension, records
-from dsplines.spline.evaluation import OCCUPIED, SITE_STEPS
 from dsplines.spline.pyramid import Level
+from dsplines.spline.records import SITE_STEPS
 from dsplines.spline.stencils import REACH
 
 
@@ -25,7 +25,7 @@ class Block(NamedTuple):
     """A fitted block."""
 
     records: Floats
-    state: Bytes
+    state: States
     #: How many of its active cells had each outcome.
     outcomes: Integers
 
@@ -68,22 +68,19 @@ def _widen(mask: Booleans, cells: int) -> Booleans:
 
 
 @kernel
-def _mark_sites(window: Window, distances: Bytes, halo: int, state: Bytes) -> None:
-    """Note in each occupied cell's state where the point nearest its centre lies."""
-    for row in range(halo, halo + state.shape[0]):
-        for column in range(halo, halo + state.shape[1]):
-            if distances[row, column] or not state[row - halo, column - halo]:
-                continue
-            least, best_x, best_y = np.inf, 0.0, 0.0
-            for point in range(window.starts[row, column], window.starts[row, column + 1]):
-                x = window.points[point, U] - (window.first_column + column + 0.5)
-                y = window.points[point, V] - (window.first_row + row + 0.5)
-                closer = x * x + y * y < least
-                best_x, best_y = (x if closer else best_x), (y if closer else best_y)
-                least = min(least, x * x + y * y)
-            across = min(int((best_x + 0.5) * SITE_STEPS), SITE_STEPS - 1)
-            up = min(int((best_y + 0.5) * SITE_STEPS), SITE_STEPS - 1)
-            state[row - halo, column - halo] = OCCUPIED + up * SITE_STEPS + across
+def _mark_sites(window: Window, halo: int, state: States) -> None:
+    """Note in each cell's state which of its squares hold points."""
+    rows = min(state.shape[0], window.rows - window.first_row - halo)
+    columns = min(state.shape[1], window.columns - window.first_column - halo)
+    west, south = window.first_column + halo, window.first_row + halo
+    for row in range(rows):
+        start, end = window.starts[halo + row, halo], window.starts[halo + row, halo + columns]
+        for point in range(unsigned(start), unsigned(end)):
+            x, y = window.points[point, U] - west, window.points[point, V] - (south + row)
+            across = min(max(int(x * SITE_STEPS), 0), columns * SITE_STEPS - 1)
+            up = min(max(int(y * SITE_STEPS), 0), SITE_STEPS - 1)
+            column = unsigned(across // SITE_STEPS)
+            state[row, column] |= 2 << (up * SITE_STEPS + across % SITE_STEPS)
 
 
 def fit_block(
@@ -116,8 +113,10 @@ def fit_block(
         at_vertices = voids.around_vertices(_cells(layout, key, distances, 1))
         voids.blend(block, wanted, at_vertices, (column, row), coarser, layer)
 
-    state = active.astype(np.uint8)
+    state = active.astype(np.uint32)
     if not layout.level:
-        _mark_sites(window, distances, layout.halo, state)
+        _mark_sites(window, layout.halo, state)
+        # Stand-ins are no data.
+        state[_cells(layout, key, distances, 0) > 0] &= 1
     own = outcomes[REACH:, REACH:][: len(active), : active.shape[1]]
     return Block(block, state, np.bincount(own[active], minlength=2 * FELL_BACK))

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.types import StarArgTuple
+from numba.core.types.containers import StarArgTuple
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from dsplines.arrays import Floats
@@ -26,6 +26,7 @@ WIDTH = 8
 Lanes: TypeAlias = Any
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_POINTER = _FLOATS.as_pointer()
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 
@@ -120,7 +121,7 @@ def _address(
         offset = builder.add(builder.mul(offset, shape[axis]), position)
     if len(kinds) < array_type.ndim:
         offset = builder.mul(offset, offset.type(WIDTH))
-    return builder.bitcast(builder.gep(structure.data, [offset]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(structure.data, [offset]), _POINTER)
 
 
 def _addressable(array: Any, index: Any) -> bool:
@@ -147,6 +148,42 @@ def _store(typing_context: Any, value: Any, array: Any, *index: Any) -> Any:
 
     signature = types.none(value, array, StarArgTuple.from_types(index))
     return (signature, generate) if _addressable(array, index) else None
+
+
+def _prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        position = context.cast(builder, arguments[1], offset, types.intp)
+        address = builder.bitcast(builder.gep(data, [position]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, offset), generate
+
+
+def _transpose(typing_context: Any, source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sources, targets = (
+            builder.bitcast(context.make_array(kind)(context, builder, array).data, _POINTER)
+            for kind, array in zip((source, target), arguments, strict=True)
+        )
+        places = [cgutils.int32_t(row) for row in range(WIDTH)]
+        rows = [builder.load(builder.gep(sources, [place]), align=8) for place in places]
+        # Three perfect shuffles of the rows' two halves make a transpose.
+        order = [lane + WIDTH * side for lane in range(WIDTH) for side in (0, 1)]
+        masks = [
+            ir.VectorType(cgutils.int32_t, WIDTH)(half) for half in (order[:WIDTH], order[WIDTH:])
+        ]
+        for _ in range(3):
+            pairs = zip(rows[: WIDTH // 2], rows[WIDTH // 2 :], strict=True)
+            rows = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, builder.gep(targets, [place]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, target), generate
 
 
 def _total(builder: Any, vector: Any) -> Any:
@@ -182,6 +219,10 @@ def _choose(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
 load = intrinsic(_load)
 #: `store(value, array, *index)`: the reverse of `load`.
 store = intrinsic(_store)
+#: `prefetch(array, offset)`: ask for an element, counted from the first, ahead of its use.
+prefetch = intrinsic(_prefetch)
+#: `transpose(source, target)`: for C-contiguous arrays shaped (WIDTH, WIDTH).
+transpose = intrinsic(_transpose)
 #: `fill(number)`: the number in every lane.
 fill = _operation(lambda builder, value: value)
 #: `fused(a, b, c)`: a * b + c.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsplines.arrays import Bytes, Floats, Integers
+from dsplines.arrays import Floats, Integers, States
 from dsplines.errors import InputError
 from dsplines.io import container
 from dsplines.io.location import Location
@@ -58,14 +58,14 @@ class StoredBlocks:
         )
         for name, shape, dtype in (
             ("records", (rows + 1, columns + 1, records.LENGTH[continuity]), np.float64),
-            ("state", (rows, columns), np.uint8),
+            ("state", (rows, columns), np.uint32),
         ):
             path = f"level{level}/{name}"
             container.create_array(location, path, (len(keys), *shape), (depth, *shape), dtype)
         container.write_array(location, f"level{level}/keys", keys)
         return cls(location, level, depth)
 
-    def write(self, slot: int, blocks: list[tuple[Floats, Bytes]]) -> None:
+    def write(self, slot: int, blocks: list[tuple[Floats, States]]) -> None:
         """Store one chunk's blocks, the first of which goes in `slot`."""
         for name, arrays in zip(("records", "state"), zip(*blocks, strict=True), strict=True):
             values = arrays[0][None] if len(arrays) == 1 else np.array(arrays)
@@ -76,10 +76,10 @@ class StoredBlocks:
         """The blocks' keys, ascending."""
         return _keys(self)
 
-    def __getitem__(self, slot: int) -> tuple[Floats, Bytes]:
+    def __getitem__(self, slot: int) -> tuple[Floats, States]:
         return _records(self, slot // self.depth)[slot % self.depth], self.state(slot)
 
-    def state(self, slot: int) -> Bytes:
+    def state(self, slot: int) -> States:
         """Return the cells' states alone."""
         return _states(self, slot // self.depth)[slot % self.depth]  # type: ignore[no-any-return]
 
@@ -105,7 +105,7 @@ def _records(blocks: StoredBlocks, chunk: int) -> Floats:
 
 
 @lru_cache(maxsize=128)
-def _states(blocks: StoredBlocks, chunk: int) -> Bytes:
+def _states(blocks: StoredBlocks, chunk: int) -> States:
     return _chunk(blocks, "state", chunk)
 
 

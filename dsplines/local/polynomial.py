@@ -10,7 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.arrays import Booleans, Bytes, Floats, Integers
-from dsplines.compiled.lanes import WIDTH, aligned, fill, load, maximum, minimum, store, total
+from dsplines.compiled.lanes import (
+    WIDTH,
+    absolute,
+    aligned,
+    fill,
+    load,
+    maximum,
+    minimum,
+    root,
+    store,
+    total,
+)
 from dsplines.compiled.lanes import where_less as less
 from dsplines.compiled.policy import helper, kernel, signed, truth, unsigned
 from dsplines.local import cholesky, domain
@@ -21,6 +32,9 @@ from dsplines.spline import bezier
 #: second as a degree's misfit falls below the next lower one's, since so does the noise
 #: that a poor geometry would amplify.
 STRICT, LENIENT = 0.3, 1e-5
+#: Nor may a fit stray far from its values on its cell. In half-ranges from their middle, it may
+#: reach the first, plus the second times their spread over its misfit.
+_REACH, _REACH_BY_FIT = 1.2, 0.02
 
 
 class _Work(NamedTuple):
@@ -30,11 +44,12 @@ class _Work(NamedTuple):
     trial: Floats
     floor: Floats
     solution: Floats
-    #: The number of points, their level, the sum of squares about it, and the final degree.
+    #: The number of points, the middle and half the range of their values, the sum of squares
+    #: about the middle, and the final degree.
     summary: Floats
 
 
-_COUNT, _LEVEL, _SQUARES, _DEGREE = range(4)
+_COUNT, _LEVEL, _SPREAD, _SQUARES, _DEGREE, _SHIFT = range(6)
 
 
 @cache
@@ -83,7 +98,7 @@ def _right_side(work: _Work, count: int, degree: int, powers: Integers, refine: 
     """Put the moments of the weighted residuals in the system's last row."""
     points, squares = work.points, fill(0.0)
     for point in range(count):
-        residual = load(points, point, Z)
+        residual = load(points, point, Z) - load(work.summary, _LEVEL)
         if refine:
             x, y, fitted = load(points, point, U), load(points, point, V), fill(0.0)
             for y_power in range(degree, -1, -1):
@@ -120,7 +135,7 @@ def _factor_normal(work: _Work, powers: Integers, form: Floats, shift: Floats, o
 def _choose_degree(
     work: _Work, degree: int, powers: Integers, norms: Floats, threshold: float, shift: Floats
 ) -> None:
-    """Find each lane's highest reliable degree, and drop the unknowns beyond it."""
+    """Find each lane's highest reliable degree."""
     system, right = work.system, len(powers)
     count, chosen = load(work.summary, _COUNT), fill(0.0)
     for trial in range(degree, 0, -1):
@@ -149,16 +164,54 @@ def _choose_degree(
         if total(less(0.0, chosen, 0.0, 1.0)) == 0:
             break
     store(chosen, work.summary, _DEGREE)
+
+
+@helper
+def _solve_in_range(work: _Work, powers: Integers, guarded: bool) -> None:
+    """Substitute back, up to the chosen degree; if `guarded`, lower it where the fit strays."""
+    system, right = work.system, len(powers)
     for term in range(right):
-        kept = less(chosen, powers[term, 0] + powers[term, 1], 0.0, load(system, term, term))
-        store(kept, system, term, term)
+        store(load(system, right, term), work.solution, term)
+    while True:
+        chosen, misfit = load(work.summary, _DEGREE), load(work.summary, _SQUARES)
+        for term in range(right):
+            degree, value = powers[term, 0] + powers[term, 1], load(work.solution, term)
+            store(less(chosen, degree, 0.0, load(system, term, term)), system, term, term)
+            store(value, system, right, term)
+            misfit -= less(chosen, degree, 0.0, value * value)
+        cholesky.backward(system, right, right)
+        if not guarded:
+            return
+        # At the four corners, the terms differ only in sign, by the parity of their powers.
+        even = odd_x = odd_y = odd = fill(0.0)
+        for term in range(right):
+            i, j = powers[term, 0], powers[term, 1]
+            value = load(system, right, term) * (1 / (1 << (i + j)))
+            if i & j & 1:
+                odd += value
+            elif i & 1:
+                odd_x += value
+            elif j & 1:
+                odd_y += value
+            else:
+                even += value
+        reach = maximum(
+            absolute(even + odd) + absolute(odd_x + odd_y),
+            absolute(even - odd) + absolute(odd_x - odd_y),
+        )
+        quality = root(load(work.summary, _SQUARES) / maximum(misfit, 1e-300))
+        allowed = load(work.summary, _SPREAD) * (_REACH + _REACH_BY_FIT * quality)
+        lower = less(allowed, reach, minimum(chosen, 1.0), 0.0)
+        if total(lower) == 0:
+            return
+        store(chosen - lower, work.summary, _DEGREE)
 
 
 @helper
 def _solve(
     work: _Work, count: int, degree: int, powers: Integers, norms: Floats, threshold: float
 ) -> None:
-    terms, shift = len(powers), work.summary[4:]
+    terms, shift = len(powers), work.summary[_SHIFT:]
     for point in range(count):
         store(load(work.points, point, WEIGHT), work.points, point, _SCRATCH)
     _moments(work.points, count, 2 * degree, signed(_SCRATCH), work.moments[0])
@@ -169,7 +222,9 @@ def _solve(
         cholesky.forward(work.system, terms, terms)
         if step == 0:
             _choose_degree(work, degree, powers, norms, threshold, shift)
-        cholesky.backward(work.system, terms, terms)
+            _solve_in_range(work, powers, threshold < 0)
+        else:
+            cholesky.backward(work.system, terms, terms)
         for term in range(terms):
             before = load(work.solution, term) if step else fill(0.0)
             store(before + load(work.system, terms, term), work.solution, term)
@@ -198,16 +253,18 @@ def _fit(
             count, flags, _ = domain.gather(
                 window, limits, corner[0] + column, corner[1] + row, room
             )
-            level = room.points[0, Z] if count else 0.0
+            low = high = room.points[0, Z] if count else 0.0
             for point in range(most, count):
                 for item in range(4):
                     store(0.0, points, point, item)
             for point in range(unsigned(count)):
                 points[point, U, lane] = room.points[point, U]
                 points[point, V, lane] = room.points[point, V]
-                points[point, Z, lane] = room.points[point, Z] - level
+                points[point, Z, lane] = room.points[point, Z]
+                low, high = min(low, room.points[point, Z]), max(high, room.points[point, Z])
                 points[point, WEIGHT, lane] = room.points[point, WEIGHT]
-            summary[_COUNT, lane], summary[_LEVEL, lane] = count, level
+            summary[_COUNT, lane], summary[_LEVEL, lane] = count, (low + high) / 2
+            summary[_SPREAD, lane] = (high - low) / 2
             outcomes[row, column], most = flags, max(most, count)
         _solve(work, signed(most), degree, powers, norms, threshold)
         for lane in range(lanes):
@@ -245,7 +302,7 @@ def fit_cells(
     room, most = domain.buffers(window, limits)
     terms = bezier.term_count(degree)
     square = terms + cholesky.SPARE, terms
-    shapes = (most, 5), (2, 2 * degree + 1, 14), square, square, (terms,), (terms,), (5,)
+    shapes = (most, 5), (2, 2 * degree + 1, 14), square, square, (terms,), (terms,), (6,)
     work = _Work(*(aligned(*shape) for shape in shapes))
     tables = np.array(bezier.powers(degree)), bernstein_norms(degree)
     threshold = -1.0 if threshold is None else threshold

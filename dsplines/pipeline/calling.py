@@ -20,6 +20,8 @@ from dsplines.layers import Layers
 _SMALLEST_PIECE = 2**14
 #: Pieces are few and large, since each may read every block of a stored model.
 _LARGEST_PIECE = 2**22
+#: A grid's pieces read only their own blocks, and small ones reuse memory that is in the cache.
+_LARGEST_GRID_PIECE = 2**19
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ class Call:
             parts = (vector[part] for vector in vectors)
             return self.evaluator.at_points(*parts, self.derivative, range(count))
 
-        pieces = max(min(threads, size // _SMALLEST_PIECE), math.ceil(size / _LARGEST_PIECE))
+        largest = _LARGEST_GRID_PIECE if on_grid else _LARGEST_PIECE
+        pieces = max(min(threads, size // _SMALLEST_PIECE), math.ceil(size / largest))
         if pieces == 1:
             return np.reshape(piece(slice(None)), (count, *shape))
         length = vectors[-1].size

@@ -94,7 +94,10 @@ class _Search:
             return None
         # Only smoothing lets weights count.
         weighted = planner.sample.points.weights is not None
-        if not (0 <= void <= 3 and -3 <= rungs.size <= 4) or (weighted and not rungs.noise):
+        if weighted and not rungs.noise:
+            return None
+        # The patches are too small to show how a smooth kernel overshoots in a large void.
+        if not (0 <= void <= min(max(rungs.kernel, 2), 3) and -3 <= rungs.size <= 4):
             return None
         mesh = planner.mesh(planner.allowed(planner.default_size(RBF()) * 2 ** (rungs.size / 2)))
         kernel, cell = _KERNELS[rungs.kernel], planner.size_of(mesh) / planner.spacing

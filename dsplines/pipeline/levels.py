@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.arrays import Bytes, Floats, Integers
+from dsplines.arrays import Floats, Integers, States
 from dsplines.blocks import voids
 from dsplines.blocks.fitting import fit_block, inspect_block
 from dsplines.blocks.routing import Route, route_points
@@ -109,7 +109,7 @@ def _fit(
     layout: Layout, recipe: Recipe, coarser: Sequence[Level], store: StoredBlocks | None, job: _Job
 ) -> dict[str, Any]:
     points, slot = job.share.load(layout.shrink), job.first_slot
-    blocks: list[tuple[Floats, Bytes]] = []
+    blocks: list[tuple[Floats, States]] = []
     outcomes, probed = [], np.full(len(job.probe_keys), np.nan)
     for key in job.keys.tolist():
         block = fit_block(layout, recipe, coarser, key, points.pop(key, []))

@@ -96,7 +96,7 @@ class Trials:
     shape: float
 
     def error(self, cell_size: tuple[float, float], recipe: Recipe) -> float:
-        """The geometric mean of the errors at single points and in patches, over the values' spread.
+        """The geometric mean of the errors at single points and in patches, over the spread.
 
         Each is a mean absolute error, since a few wild points would decide a mean square.
         """

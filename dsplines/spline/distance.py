@@ -1,81 +1,152 @@
 """Distances from grid nodes to the data, from the sites noted in the cells' states."""
 
-from functools import lru_cache
-from typing import Any
+import math
 
 import numpy as np
 
 from dsplines.arrays import Floats
-from dsplines.spline.evaluation import OCCUPIED, SITE_STEPS
+from dsplines.compiled.policy import kernel
 from dsplines.spline.mesh import Mesh
 from dsplines.spline.pyramid import Level
+from dsplines.spline.records import SITE_STEPS
 
 #: The Earth's mean radius, in metres.
 EARTH_RADIUS = 6_371_008.8
+#: About the most sites that are held at once.
+_SITES = 1 << 20
+#: Up to this many pairs of a node and a site are compared directly.
+_PAIRS = 600
 
 
-def _positions(mesh: Mesh, x: Floats, y: Floats) -> Floats:
-    """Coordinates in which straight lines measure distance: chords, on the globe."""
+def _factors(mesh: Mesh, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return (a, b) for each x and (c, d) for each y, so that a place is at (a c, b c, d).
+
+    Straight lines between such places measure distance: chords, on the globe.
+    """
     if not mesh.geographic:
-        return np.stack([x, y * mesh.aspect], axis=1)
+        return np.stack([x, np.zeros_like(x)]), np.stack([np.ones_like(y), y * mesh.aspect])
     longitude, latitude = np.radians(x), np.radians(y)
-    across = np.cos(latitude)
-    return np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], 1)
+    return (
+        np.stack([np.cos(longitude), np.sin(longitude)]),
+        np.stack([np.cos(latitude), np.sin(latitude)]),
+    )
+
+
+@kernel
+def _lower(across: Floats, up: Floats, sites: Floats, best: Floats) -> None:
+    """Lower `best`, the nodes' squared distances, to those of the (n, 3) sites, reordering them.
+
+    The grid is halved again and again, and each part keeps only the sites that may be the
+    nearest to one of its nodes. They are moved to the front, so no part needs a list of its own.
+    """
+    stack = [(0, up.shape[1], 0, across.shape[1], len(sites))]
+    while len(stack):
+        top, bottom, left, right, count = stack.pop()
+        if (bottom - top) * (right - left) * count <= _PAIRS or bottom - top == right - left == 1:
+            for row in range(top, bottom):
+                for column in range(left, right):
+                    a, b = across[0, column] * up[0, row], across[1, column] * up[0, row]
+                    d, least = up[1, row], best[row, column]
+                    for site in range(count):
+                        da, db, dd = sites[site, 0] - a, sites[site, 1] - b, sites[site, 2] - d
+                        least = min(least, da * da + db * db + dd * dd)
+                    best[row, column] = least
+            continue
+
+        # The part lies within `radius` of its middle node, on the plane and on the globe.
+        middle_row, middle_column = (top + bottom) // 2, (left + right) // 2
+        a, b = across[0, middle_column], across[1, middle_column]
+        c, d = up[0, middle_row], up[1, middle_row]
+        wide = high = widest = 0.0
+        for column in range(left, right):
+            wide = max(wide, (across[0, column] - a) ** 2 + (across[1, column] - b) ** 2)
+        for row in range(top, bottom):
+            high = max(high, (up[0, row] - c) ** 2 + (up[1, row] - d) ** 2)
+            widest = max(widest, abs(up[0, row] * c))
+        wide *= widest
+        radius, a, b = math.sqrt(wide + high), a * c, b * c
+
+        nearest = 0
+        least = np.inf
+        for site in range(count):
+            da, db, dd = sites[site, 0] - a, sites[site, 1] - b, sites[site, 2] - d
+            square = da * da + db * db + dd * dd
+            if square < least:
+                nearest = site
+                least = square
+        gap, settled = max(math.sqrt(least) - radius, 0.0) ** 2, True
+        for row in range(top, bottom):
+            for column in range(left, right):
+                settled &= best[row, column] <= gap
+            if not settled:
+                break
+        if settled:
+            continue
+
+        # A site is dropped if the whole part is on the nearest site's side of their bisector.
+        first, second, third = sites[nearest, 0], sites[nearest, 1], sites[nearest, 2]
+        kept = 0
+        for site in range(count):
+            p, q, r = sites[site, 0], sites[site, 1], sites[site, 2]
+            excess = (p - a) ** 2 + (q - b) ** 2 + (r - d) ** 2 - least
+            apart = (p - first) ** 2 + (q - second) ** 2 + (r - third) ** 2
+            if site == nearest or excess * excess <= 4 * (wide + high) * apart:
+                for axis in range(3):
+                    sites[site, axis], sites[kept, axis] = sites[kept, axis], sites[site, axis]
+                kept += 1
+        if bottom - top == 1 or (wide > high and right - left > 1):
+            stack.append((top, bottom, left, middle_column, kept))
+            stack.append((top, bottom, middle_column, right, kept))
+        else:
+            stack.append((top, middle_row, left, right, kept))
+            stack.append((middle_row, bottom, left, right, kept))
 
 
 def to_data(mesh: Mesh, level: Level, layer: int, x: Floats, y: Floats) -> Floats:
     """Return distances shaped (len(y), len(x)): in units of x, or metres on the globe."""
-    from scipy.spatial import cKDTree
-
     tiling, (first, keys) = level.tiling, level.layer(layer)
+    if not len(keys):
+        return np.full((len(y), len(x)), np.nan)
     up, across = np.divmod(keys % tiling.blocks, tiling.blocks_across)
     columns, rows = across * tiling.block_columns, up * tiling.block_rows
-    wests, souths = mesh.from_cells(columns, rows)
-    easts, norths = mesh.from_cells(columns + tiling.block_columns, rows + tiling.block_rows)
-    widest = np.cos(np.radians(min(np.abs([*y, *mesh.region[2:]]).max(), 90)))
 
-    def gaps(slot: Any, west: Any, east: Any, south: Any, north: Any) -> tuple[Floats, Floats]:
-        """Lower bounds on the distances from blocks, along each axis."""
-        along_x = np.maximum(np.maximum(wests[slot] - east, west - easts[slot]), 0)
-        along_y = np.maximum(np.maximum(souths[slot] - north, south - norths[slot]), 0)
-        if not mesh.geographic:
-            return along_x, along_y * mesh.aspect
-        along_x = np.minimum(along_x, 360 - (mesh.region[1] - mesh.region[0]) - along_x).clip(0)
-        return 2 * widest * np.sin(np.radians(along_x) / 2), 2 * np.sin(np.radians(along_y) / 2)
-
-    @lru_cache(maxsize=32)
-    def tree(slot: int) -> Any:
+    def sites_in(slot: int) -> Floats:
         state = level.blocks.state(first + slot)
-        row, column = np.nonzero(state >= OCCUPIED)
-        higher, further = np.divmod(state[row, column] - OCCUPIED, SITE_STEPS)
+        row, column = np.nonzero(state > 1)
+        bits = np.uint32(2) << np.arange(SITE_STEPS**2, dtype=np.uint32)
+        cell, square = np.nonzero(state[row, column, None] & bits)
+        row, column, (higher, further) = row[cell], column[cell], np.divmod(square, SITE_STEPS)
         u = columns[slot] + column + (further + 0.5) / SITE_STEPS
         v = rows[slot] + row + (higher + 0.5) / SITE_STEPS
-        return cKDTree(_positions(mesh, *mesh.from_cells(u, v)), balanced_tree=False)
+        (a, b), (c, d) = _factors(mesh, *mesh.from_cells(u, v))
+        return np.stack([a * c, b * c, d], axis=1)
 
-    best = np.full((len(y), len(x)), np.inf)
+    # Lower bounds on the distance from each block to the grid.
+    wests, souths = mesh.from_cells(columns, rows)
+    easts, norths = mesh.from_cells(columns + tiling.block_columns, rows + tiling.block_rows)
+    along_x = np.maximum(wests - x.max(), x.min() - easts).clip(0)
+    along_y = np.maximum(souths - y.max(), y.min() - norths).clip(0)
+    if mesh.geographic:
+        other_way = 360 - (np.maximum(easts, x.max()) - np.minimum(wests, x.min()))
+        along_x = np.minimum(along_x, other_way).clip(0)
+        narrowest = np.cos(np.radians(min(max(np.abs(y).max(), *np.abs(mesh.region[2:])), 90)))
+        chords = 2 * np.sin(np.radians([along_x, along_y]) / 2)
+        away = np.hypot(narrowest * chords[0], chords[1])
+    else:
+        away = np.hypot(along_x, along_y * mesh.aspect)
 
-    def visit(slot: int, radius: float) -> None:
-        along_x, along_y = gaps(slot, x, x, y, y)
-        near_rows, near_columns = (
-            np.flatnonzero(along_y <= radius),
-            np.flatnonzero(along_x <= radius),
-        )
-        bound = np.hypot(along_y[near_rows, None], along_x[near_columns])
-        # Nodes inside the block were measured on the first visit.
-        unsure = (bound < best[np.ix_(near_rows, near_columns)]) & ((bound > 0) == (radius > 0))
-        row, column = np.nonzero(unsure)
-        if len(row) and tree(slot).n:
-            nodes = near_rows[row], near_columns[column]
-            found = tree(slot).query(_positions(mesh, x[nodes[1]], y[nodes[0]]))[0]
-            best[nodes] = np.minimum(best[nodes], found)
-
-    away = np.hypot(*gaps(slice(None), x.min(), x.max(), y.min(), y.max()))
-    for slot in np.flatnonzero(away == 0).tolist():
-        visit(slot, 0.0)
-    for slot in away.argsort().tolist():
-        if away[slot] >= (radius := best.max()):
-            break
-        visit(slot, radius)
-    if not len(keys):
-        return np.full_like(best, np.nan)
-    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(best / 2, 1)) if mesh.geographic else best
+    nodes = _factors(mesh, x, y)
+    best: Floats = np.full((len(y), len(x)), np.inf)
+    waiting = away.argsort()[::-1].tolist()
+    while waiting and away[waiting[-1]] < (reach := math.sqrt(best.max())):
+        # Until every node has a distance, only the nearest blocks are worth reading.
+        reach = away[waiting[-1]] if math.isinf(reach) else reach
+        sites, count = [], 0
+        while waiting and away[waiting[-1]] <= reach and count < _SITES:
+            sites.append(sites_in(waiting.pop()))
+            count += len(sites[-1])
+        _lower(*nodes, np.concatenate(sites), best)
+    np.sqrt(best, out=best)
+    if mesh.geographic:
+        best = 2 * EARTH_RADIUS * np.arcsin(np.minimum(best / 2, 1))
+    return best

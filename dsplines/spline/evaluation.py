@@ -7,16 +7,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsplines.arrays import Bytes, Derivative, Floats, Integers
-from dsplines.compiled.lanes import WIDTH, aligned, fill, load, store, total
-from dsplines.compiled.policy import helper, kernel, unsigned
-from dsplines.spline import bezier, records
+from dsplines.arrays import Derivative, Floats, Integers, States
+from dsplines.compiled.lanes import WIDTH, aligned, load, prefetch, store
+from dsplines.compiled.policy import kernel, unsigned
+from dsplines.spline import bezier, cubic_grid, records
 from dsplines.spline.mesh import Tiling
 
-#: The states of a cell. From OCCUPIED on, the cell is active and holds a datum, whose place
-#: is counted row by row on a lattice of SITE_STEPS each way.
-INACTIVE, ACTIVE, OCCUPIED = range(3)
-SITE_STEPS = 15
+_AHEAD = 8
 
 
 @lru_cache(maxsize=256)
@@ -42,7 +39,7 @@ def _tables(continuity: int, derivative: Derivative, columns: int) -> tuple[Inte
 @kernel
 def _at_points(
     block: Floats,
-    state: Bytes,
+    state: States,
     corner: tuple[int, int, int, int],
     offsets: Integers,
     table: Floats,
@@ -56,10 +53,22 @@ def _at_points(
     flat = block.reshape(-1)
     piece = np.empty(table.shape[1] * WIDTH)
     previous = -1
-    for point in order:
+    for step, point in enumerate(order):
+        # Scattered points miss the cache, so later ones' numbers are asked for in advance.
+        far = unsigned(order[min(step + 2 * _AHEAD, len(order) - 1)])
+        prefetch(u, far)
+        prefetch(v, far)
+        near = unsigned(order[min(step + _AHEAD, len(order) - 1)])
+        column, row = int(u[near]) - first_column, int(v[near]) - first_row
+        prefetch(state, row * state.shape[1] + column)
+        base = (row * block.shape[1] + column) * block.shape[2]
+        for start in base, base + block.shape[1] * block.shape[2]:
+            prefetch(flat, start)
+            prefetch(flat, start + WIDTH)
+
         x, y = u[point] - first_column, v[point] - first_row
         column, row = min(int(x), last_column), min(int(y), last_row)
-        if state[row, column] == INACTIVE:
+        if state[row, column] == 0:
             continue
         x, y = x - column - 0.5, y - row - 0.5
         triangle = (x + y > 0) + 2 * (y > x)
@@ -96,7 +105,7 @@ def _continuity(block: Floats) -> int:
 
 def at_points(
     block: Floats,
-    state: Bytes,
+    state: States,
     tiling: Tiling,
     key: int,
     derivative: Derivative,
@@ -110,82 +119,9 @@ def at_points(
     _at_points(block, state, _corner(tiling, key), *tables, u, v, order, out)
 
 
-@lru_cache
-def _cubic_basis(derivative: Derivative) -> Floats:
-    """The weights on three runs of a C1 cell's numbers, by triangle and powers of x and y.
-
-    The runs start at the second number of the cell's lower and upper row, and at the first.
-    """
-    used, weights = records.pieces(1)
-    weights = bezier.differentiation(3, derivative) @ weights
-    basis = aligned(4, 4, 4, 3)
-    for number, (row, column, entry) in enumerate(used[0]):
-        position = column * records.LENGTH[1] + entry
-        run, lane = (row, position - 1) if position else (2, 0)
-        for term, (i, j) in enumerate(bezier.powers(3)):
-            basis[:, i, j, run, lane] = weights[:, term, number]
-    return basis
-
-
-@helper
-def _basis_on_row(basis: Floats, y: float, along: Floats) -> None:
-    for triangle in range(4):
-        for power in range(4):
-            for run in range(3):
-                weights = fill(0.0)
-                for y_power in range(3 - power, -1, -1):
-                    weights = weights * y + load(basis, triangle, power, y_power, run)
-                store(weights, along, triangle, run, power)
-
-
-@kernel
-def _cubic_grid(
-    block: Floats,
-    state: Bytes,
-    corner: tuple[int, int, int, int],
-    basis: Floats,
-    along: Floats,
-    u: Floats,
-    v: Floats,
-    top: int,
-    left: int,
-    overwrite: bool,
-    out: Floats,
-) -> int:
-    first_column, first_row, last_column, last_row = corner
-    missing = 0
-    for down in range(len(v)):
-        y = v[down] - first_row
-        row = min(int(y), last_row)
-        y -= row + 0.5
-        # On a row of nodes, each number's weight is a cubic in x on each triangle.
-        _basis_on_row(basis, y, along)
-        line, states, lower = out[top + down, left:], state[row], block[row]
-        for across in range(unsigned(len(u))):
-            if not (overwrite or np.isnan(line[across])):
-                continue
-            x = u[across] - first_column
-            column = min(int(x), last_column)
-            if states[unsigned(column)] == INACTIVE:
-                line[across] = np.nan
-                missing += 1
-                continue
-            x -= column + 0.5
-            at = unsigned((x + y > 0) + 2 * (y > x))
-            below, above = load(along, at, 0, 3), load(along, at, 1, 3)
-            edge = along[at, 2, 3, 0]
-            for power in 2, 1, 0:
-                below = below * x + load(along, at, 0, power)
-                above = above * x + load(along, at, 1, power)
-                edge = edge * x + along[at, 2, power, 0]
-            products = below * load(block, row, column, 1) + above * load(block, row + 1, column, 1)
-            line[across] = total(products) + edge * lower[unsigned(column), 0]
-    return missing
-
-
 def on_grid(
     block: Floats,
-    state: Bytes,
+    state: States,
     tiling: Tiling,
     key: int,
     derivative: Derivative,
@@ -194,23 +130,20 @@ def on_grid(
     part: tuple[slice, slice],
     overwrite: bool,
     out: Floats,
-) -> int:
-    """Set the part of a grid that lies in the block; return how many of its nodes are left NaN.
+) -> bool:
+    """Set the part of a grid that lies in the block; return whether nodes may be left NaN.
 
     Unless `overwrite`, only NaN is replaced.
     """
     u, v = u[part[1]], v[part[0]]
     if _continuity(block) == 1:
-        basis, corner = _cubic_basis(derivative), _corner(tiling, key)
-        place = part[0].start, part[1].start
-        return _cubic_grid(
-            block, state, corner, basis, aligned(4, 3, 4), u, v, *place, overwrite, out
-        )
+        corner, start = _corner(tiling, key), (part[0].start, part[1].start)
+        return cubic_grid.on_grid(block, state, corner, derivative, u, v, start, overwrite, out)
     values = np.empty(len(u) * len(v))
     nodes = np.tile(u, len(v)), np.repeat(v, len(u))
     at_points(block, state, tiling, key, derivative, *nodes, np.arange(len(values)), values)
     out[part] = values.reshape(len(v), len(u))
-    return 0
+    return False
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dsplines.arrays import Bytes, Derivative, Floats, Integers
+from dsplines.arrays import Derivative, Floats, Integers, States
 from dsplines.spline import evaluation
 from dsplines.spline.mesh import Tiling
 
@@ -20,10 +20,10 @@ class Blocks(Protocol):
     def keys(self) -> Integers:
         """The blocks' keys, ascending."""
 
-    def __getitem__(self, slot: int) -> tuple[Floats, Bytes]:
+    def __getitem__(self, slot: int) -> tuple[Floats, States]:
         """Return records, shaped (rows + 1, columns + 1, length), and the cells' states."""
 
-    def state(self, slot: int) -> Bytes:
+    def state(self, slot: int) -> States:
         """Return the cells' states alone."""
 
 
@@ -32,12 +32,12 @@ class BlocksInMemory:
     """Blocks as arrays."""
 
     keys: Integers
-    arrays: list[tuple[Floats, Bytes]]
+    arrays: list[tuple[Floats, States]]
 
-    def __getitem__(self, slot: int) -> tuple[Floats, Bytes]:
+    def __getitem__(self, slot: int) -> tuple[Floats, States]:
         return self.arrays[slot]
 
-    def state(self, slot: int) -> Bytes:
+    def state(self, slot: int) -> States:
         return self.arrays[slot][1]
 
 

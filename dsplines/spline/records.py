@@ -17,6 +17,9 @@ from dsplines.spline.bezier import ALONG_X, ALONG_Y
 #: The degree of the pieces and the length of a record, by continuity.
 DEGREE = {1: 3, 2: 6}
 LENGTH = {1: 5, 2: 72}
+#: A cell's state is 0 unless the cell is active. Above its lowest bit, one bit tells for each
+#: of SITE_STEPS x SITE_STEPS squares, row by row, whether it holds a datum.
+SITE_STEPS = 5
 #: Each entry of a C1 record: a position from the vertex, in cells, and a derivative.
 HERMITE = (
     ((0.0, 0.5), (1, 0)),
