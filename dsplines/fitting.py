@@ -8,22 +8,20 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import fields
-from functools import partial
 from typing import Any
 
 from dsplines import checks
 from dsplines.arrays import Region
 from dsplines.io.location import Location
 from dsplines.io.plain import plain
-from dsplines.io.points import ReadOptions, open_points
+from dsplines.io.points import ReadOptions
 from dsplines.io.publish import check_replaceable, claim
 from dsplines.io.source import PointSource
 from dsplines.local.methods import Method
 from dsplines.options import FitOptions
 from dsplines.pipeline import saving
+from dsplines.pipeline.inputs import open_input, split_options
 from dsplines.pipeline.job import Job, stray_warning
-from dsplines.pipeline.runner import Runner
 from dsplines.pipeline.scratch import check_shared, scratch_space
 from dsplines.report import make_report
 from dsplines.surface import Surface, open_surface
@@ -133,31 +131,6 @@ def fit(
     reading |= {"columns": columns, "weights": weights, "classes": classes, "crs": crs}
     source, read_options = open_input(data, reading | {"storage_options": storage_options})
     return _fit(source, options, read_options, store, overwrite, scratch, storage_options)
-
-
-def open_input(data: Any, options: Mapping[str, Any]) -> tuple[PointSource, ReadOptions]:
-    """Open points with the reading keywords and `storage_options`, refusing any other."""
-    names = [field.name for field in fields(ReadOptions)]
-    for name in options.keys() - {*names, "storage_options"}:
-        others = [field.name for field in fields(FitOptions)]
-        checks.choice(
-            "option", name, [known for known in [*others, *names] if known != name.lower()]
-        )
-    reading = ReadOptions(**{name: options[name] for name in names if name in options})
-    if isinstance(data, PointSource):
-        return data, reading
-    map_tasks = partial(Runner().map, "open")
-    return open_points(data, reading, options.get("storage_options"), map_tasks), reading
-
-
-def split_options(
-    data: Any, options: dict[str, Any]
-) -> tuple[PointSource, FitOptions, ReadOptions]:
-    """Check the keywords that shape the spline, and open the data with the rest."""
-    names = {field.name for field in fields(FitOptions)}
-    shaping = FitOptions(**{name: value for name, value in options.items() if name in names})
-    source, reading = open_input(data, {name: options[name] for name in options.keys() - names})
-    return source, shaping, reading
 
 
 def fit_source(

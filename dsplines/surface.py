@@ -125,7 +125,7 @@ class Surface(Field):
         >>> bool(surface.residuals((x, y, x * y)).residual.abs().max().compute() < 1e-9)
         True
         """
-        from dsplines.fitting import open_input
+        from dsplines.pipeline.inputs import open_input
         from dsplines.pipeline.residuals import residual_frame
 
         source, _ = open_input(data, options)
@@ -157,18 +157,10 @@ def open_surface(location: Location) -> Surface:
     from dsplines.io import container, model
 
     _, attributes, layers = container.open_model(location)
-    try:
-        crs = attributes["crs"]
-        if crs is not None:
-            from pyproj import CRS
+    crs = attributes["crs"]
+    if crs is not None:
+        from pyproj import CRS
 
-            crs = CRS.from_wkt(crs)
-        residuals = container.read(container.open_array(location, "residuals"))
-        return Surface(
-            model.load(location, attributes), crs, layers, attributes["report"], residuals
-        )
-    except (KeyError, TypeError) as error:
-        raise InputError(
-            f"The model {location} is damaged: its description lacks {error}. Restore it from a "
-            "copy, or fit it again."
-        ) from error
+        crs = CRS.from_wkt(crs)
+    residuals = container.read(container.open_array(location, "residuals"))
+    return Surface(model.load(location, attributes), crs, layers, attributes["report"], residuals)

@@ -16,10 +16,10 @@ from dsplines import checks
 from dsplines.arrays import Floats
 from dsplines.blocks.sampling import square_lots
 from dsplines.errors import InputError
-from dsplines.fitting import split_options
 from dsplines.io.location import Location
 from dsplines.io.plain import plain
 from dsplines.io.source import Batch, Piece, batches
+from dsplines.pipeline.inputs import split_options
 from dsplines.pipeline.job import Job, settle
 from dsplines.pipeline.levels import fit_model
 from dsplines.pipeline.partition import subset
@@ -165,8 +165,8 @@ def cross_validate(
                     model = fit_model(training, design, own, place).model
                 except InputError as error:
                     raise InputError(
-                        f"Fold {fold + 1} holds all the points, so none is left to fit. Lower "
-                        "block_size, or add data."
+                        f"Without fold {fold + 1}: {error} If that fold holds all the points, "
+                        "lower block_size."
                     ) from error
                 by_fold.append(
                     sum(runner.map("judge", partial(_sums, model, dealer, fold), pieces))

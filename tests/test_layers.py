@@ -13,8 +13,6 @@ ORDER = [
     *("plotting", "field", "forms", "surface", "report", "fitting", "validation", "opening"),
     *("accessor", "__init__", "cli", "__main__"),
 ]
-#: `Surface.residuals` opens its points as `fit` does, and imports that when it is called.
-EXCEPTIONS = {("surface", "fitting")}
 NUMERICAL = {"numpy", "scipy", "numba", "llvmlite", "pyproj"}
 
 
@@ -52,7 +50,7 @@ def test_no_part_imports_a_later_one():
         for file, part, name in imports()
         if name[0] == "dsplines"
         for target in [name[1] if name[1:] and name[1] in ORDER else "__init__"]
-        if ORDER.index(target) > ORDER.index(part) and (part, target) not in EXCEPTIONS
+        if ORDER.index(target) > ORDER.index(part)
     ]
     assert not backward
 

@@ -13,7 +13,7 @@ from dsplines.arrays import Booleans, Bytes, Floats, Integers, States
 from dsplines.blocks import voids
 from dsplines.blocks.window import Layout
 from dsplines.compiled.policy import kernel, unsigned
-from dsplines.local.domain import FELL_BACK, U, V, Window
+from dsplines.local.domain import FELL_BACK, U, V, Window, widen
 from dsplines.local.recipe import Recipe
 from dsplines.spline import bezier, extension, records
 from dsplines.spline.pyramid import Level
@@ -57,16 +57,6 @@ def inspect_block(layout: Layout, key: int, parts: Sequence[Floats]) -> tuple[bo
     return bool(_active(layout, key, distances, 1).any()), bool(void)
 
 
-def _widen(mask: Booleans, cells: int) -> Booleans:
-    """Pad a mask, and spread it by as many cells each way."""
-    for _ in range(2):
-        wide = np.zeros((len(mask) + 2 * cells, mask.shape[1]), bool)
-        for shift in range(2 * cells + 1):
-            wide[shift : shift + len(mask)] |= mask
-        mask = np.ascontiguousarray(wide.T)
-    return mask
-
-
 @kernel
 def _mark_sites(window: Window, halo: int, state: States) -> None:
     """Note in each cell's state which of its squares hold points."""
@@ -92,7 +82,7 @@ def fit_block(
     distances = voids.squared_distances(frame, parts)
     active = _active(layout, key, distances, recipe.continuity)
     if coarser:
-        near = None if active.all() else _widen(active, layout.halo)
+        near = None if active.all() else widen(active, layout.halo)
         extra = voids.stand_ins(frame, distances, near, coarser, layer)
         parts = [*parts, extra[:, : parts[0].shape[1] if parts else 3]]
     window = layout.window(key, np.concatenate(parts))
@@ -100,7 +90,7 @@ def fit_block(
     terms = bezier.term_count(records.DEGREE[recipe.continuity])
     polynomials = extension.blank_polynomials(tiling.block_rows, tiling.block_columns, terms)
     needed, outcomes = (np.zeros(polynomials.shape[:2], dtype) for dtype in (bool, np.uint8))
-    wide = _widen(active, rim)
+    wide = widen(active, rim)
     needed[REACH - rim :, REACH - rim :][: len(wide), : wide.shape[1]] = wide
     corner = column - REACH, row - REACH
     recipe.fit_cells(window, layout.level, corner, needed, polynomials, outcomes)

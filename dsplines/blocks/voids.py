@@ -12,6 +12,7 @@ from dsplines.arrays import Booleans, Bytes, Floats
 from dsplines.blocks.window import Frame, Layout, mark_occupied
 from dsplines.compiled.policy import kernel, signed
 from dsplines.local.domain import WEIGHT, Limits, U, V, Window, Z
+from dsplines.local.expansion import overlap
 from dsplines.spline import pyramid, records
 from dsplines.spline.pyramid import Level
 
@@ -27,7 +28,7 @@ _COARSE_SHARE = _blend**2 * (3 - 2 * _blend)
 
 def halo(limits: Limits, rim: int) -> int:
     """The cells around a block that can change it."""
-    return rim + max(limits.patch - 1 + limits.reach + NEAR, FAR + 1)
+    return rim + max(limits.patch - 1 + overlap(limits.patch) + limits.reach + NEAR, FAR + 1)
 
 
 @kernel

@@ -18,6 +18,8 @@ from dsplines.spline.mesh import Mesh, Tiling
 CELL_CAPACITY = 1024
 #: Sites are told apart to this many steps a cell.
 _STEPS = 2.0**14
+#: Points closer than this, in cells, count as one site when a domain grows.
+_SAME_SITE = 1.1e-3
 _GAPS = (1 << 20, 200_003, 44_842, 19_930, 8858, 3937, 1750, 701, 301, 132, 57, 23, 10, 4, 1)
 
 
@@ -112,6 +114,19 @@ def _shell_sort(hashes: Integers, order: Integers, start: int, end: int) -> None
             hashes[at], order[at] = value, point
 
 
+@helper
+def _sites(points: Floats, start: int, count: int) -> int:
+    """Count a cell's points, less those that all but repeat an earlier one."""
+    sites = min(count, 1)
+    for point in range(unsigned(start + 1), unsigned(start + count)):
+        u, v, new = points[point, U], points[point, V], True
+        # Exact repeats are neighbours in the order, so a crowded cell needs no long search.
+        for other in range(unsigned(max(start, signed(point) - 4)), point):
+            new &= abs(points[other, U] - u) + abs(points[other, V] - v) > _SAME_SITE
+        sites += new
+    return sites
+
+
 @kernel
 def _arrange(
     points: Floats,
@@ -137,11 +152,12 @@ def _arrange(
         u, v = points[point, U] * _STEPS, points[point, V] * _STEPS
         hashes[at], order[at] = point_hash(u, v, points[point, Z], weight, signed(0)), point
         cursors[cell] += 1
-    start, kept = signed(0), 0
+    start, kept = signed(0), signed(0)
     for row in range(frame.height):
+        sites = 0
         for column in range(frame.width + 1):
             end, starts[row, column] = starts[row, column], kept
-            totals[row + 1, column] = totals[row, column] + kept - starts[row, 0]
+            totals[row + 1, column] = totals[row, column] + sites
             few = end - start <= 24
             if not few:
                 _shell_sort(hashes, order, start, end)
@@ -156,5 +172,7 @@ def _arrange(
                 out[at, U], out[at, V] = points[point, U], points[point, V]
                 out[at, Z] = points[point, Z]
                 out[at, WEIGHT] = points[point, WEIGHT] if weighted else 1.0
-            start, kept = end, kept + min(end - start, capacity)
+            count = min(end - start, capacity)
+            sites += _sites(out, kept, count)
+            start, kept = end, kept + count
     return kept

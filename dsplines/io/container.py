@@ -7,6 +7,8 @@ is an error. The root attribute "dsplines" is written last, and is the completio
 from __future__ import annotations
 
 import contextlib
+import json
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,7 +28,18 @@ from dsplines.version import __version__
 
 FORMAT_VERSION = 1
 _CHUNK_BYTES = 1 << 24
-_REMEDY = "Restore it from a copy, or fit it again."
+
+
+def damaged(model: object, fault: str) -> InputError:
+    """The error for a model that cannot be trusted."""
+    return InputError(
+        f"The model {model} is damaged: {fault}. Restore it from a copy, or fit it again."
+    )
+
+
+def _checksum(description: Mapping[str, Any]) -> int:
+    rest = {name: value for name, value in description.items() if name != "checksum"}
+    return zlib.crc32(json.dumps(rest, sort_keys=True).encode())
 
 
 def create_array(
@@ -58,9 +71,7 @@ def open_array(location: Location, name: str) -> Any:
     try:
         array = zarr.open_array(location.zarr_store(), path=name, mode="r+", zarr_format=3)
     except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The model {location} is damaged: its array {name!r} cannot be opened. {_REMEDY}"
-        ) from error
+        raise damaged(location, f"its array {name!r} cannot be opened") from error
     return array.with_config({"write_empty_chunks": True})
 
 
@@ -82,9 +93,7 @@ def read(array: Any, index: Any = ...) -> NDArray[Any]:
     except (RuntimeError, ValueError) as error:
         cause = str(error) if "missing" in str(error) else "a chunk fails its checksum"
         where = redact(str(getattr(array.store, "root", None) or array.store.path))
-        raise InputError(
-            f"The model {where} is damaged: in {array.path!r}, {cause}. {_REMEDY}"
-        ) from error
+        raise damaged(where, f"in {array.path!r}, {cause}") from error
 
 
 def write_array(location: Location, name: str, values: NDArray[Any]) -> None:
@@ -106,7 +115,8 @@ def finish(location: Location, kind: str, attributes: Mapping[str, Any], layers:
         "layers": _describe_layers(layers),
     }
     group = zarr.open_group(location.zarr_store(), mode="a", zarr_format=3)
-    group.attrs.put({"dsplines": plain(description)})
+    description = plain(description)
+    group.attrs.put({"dsplines": description | {"checksum": _checksum(description)}})
 
 
 def is_model(location: Location) -> bool:
@@ -132,13 +142,13 @@ def open_model(location: Location) -> tuple[str, dict[str, Any], Layers]:
                 f"than the {FORMAT_VERSION} that dsplines {__version__} reads. Upgrade dsplines."
             )
         if description["complete"] is not True:
-            raise InputError(f"The model {location} is not complete. {_REMEDY}")
+            raise damaged(location, "it is not complete")
+        if description["checksum"] != _checksum(description):
+            raise damaged(location, "its description fails its checksum")
         layers = _restore_layers(description["layers"])
         return description["kind"], description["attributes"], layers
     except (KeyError, TypeError) as error:
-        raise InputError(
-            f"The model {location} is damaged: its description cannot be read. {_REMEDY}"
-        ) from error
+        raise damaged(location, "its description cannot be read") from error
 
 
 def _describe_layers(layers: Layers) -> dict[str, Any]:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsplines.arrays import Floats, Integers, States
-from dsplines.errors import InputError
 from dsplines.io import container
 from dsplines.io.location import Location
 from dsplines.spline import records
@@ -139,9 +138,6 @@ def load(location: Location, attributes: dict[str, Any]) -> Model:
         length = records.LENGTH[1 if level else attributes["continuity"]]
         shape = count, block_rows + 1, block_columns + 1, length
         if _array(blocks, "records").shape != shape or blocks.keys.shape != (count,):
-            raise InputError(
-                f"The model {location} is damaged: the arrays of level {level} do not match. "
-                "Restore it from a copy, or fit it again."
-            )
+            raise container.damaged(location, f"the arrays of level {level} do not match")
         levels.append(Level(Tiling(columns, rows, block_columns, block_rows, across, up), blocks))
     return Model(mesh, attributes["continuity"], tuple(levels))

@@ -71,7 +71,6 @@ class PointSource:
     in_memory: bool = False
     crs: CRS | None = None
     layers: Layers = field(default_factory=Layers)
-    weighted: bool = False
     #: JSON for the report: each file's path (without credentials), size and change stamp.
     inputs: list[dict[str, Any]] = field(default_factory=list)
     #: The columns taken for x, y, the values, the weights and the time, by role.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.arrays import Floats, Integers
+from dsplines.arrays import Booleans, Floats, Integers
 from dsplines.compiled.policy import helper, signed, unsigned
 
 #: The columns of an array of points.
@@ -22,7 +22,7 @@ class Window(NamedTuple):
     points: Floats
     #: Where each cell's points start; a last column ends each row.
     starts: Integers
-    #: The number of points south-west of each cell corner.
+    #: The number of sites south-west of each cell corner.
     totals: Integers
     #: The width of a cell over its height, by row.
     shapes: Floats
@@ -52,6 +52,18 @@ class Buffers(NamedTuple):
 
     points: Floats
     clusters: Floats
+
+
+def widen(mask: Booleans, cells: int) -> Booleans:
+    """Pad a mask, and spread it by as many cells each way."""
+    wide = np.zeros((mask.shape[0] + 2 * cells, mask.shape[1] + 2 * cells), bool)
+    wide[: mask.shape[0], : mask.shape[1]] = mask
+    for view in wide, wide.T:
+        done = 0
+        while step := min(done + 1, 2 * cells - done):
+            view[step:] |= view[:-step].copy(order="K")
+            done += step
+    return wide
 
 
 def capacity(window: Window, limits: Limits) -> int:
@@ -189,11 +201,11 @@ def _thin(room: Buffers, count: int, limits: Limits, shape: float) -> int:
 @helper
 def gather(
     window: Window, limits: Limits, column: int, row: int, room: Buffers
-) -> tuple[int, int, float]:
+) -> tuple[int, int, int, float]:
     """Put a patch's points in `room`, in cell units from the patch's centre.
 
     The patch starts at the mesh's `column` and `row`. Outside the mesh, it takes the domain of
-    the nearest cells inside. Returns the number of points, the flags, and the cells' shape.
+    the nearest cells inside. Returns the numbers of points and sites, the flags and the shape.
     """
     patch = limits.patch
     left = min(max(column, 0), window.columns - 1) - window.first_column
@@ -211,7 +223,8 @@ def gather(
             points[at, U], points[at, V] = source[point, U] - centre_u, source[point, V] - centre_v
             points[at, Z], points[at, WEIGHT] = source[point, Z], source[point, WEIGHT]
             count += 1
-    flags = GREW * (count > _count(window.totals, left - 1, right + 1, low - 1, high + 1))
+    sites = _count(window.totals, west, east, south, north)
+    flags = GREW * (sites > _count(window.totals, left - 1, right + 1, low - 1, high + 1))
     if count > limits.max_points:
-        return _thin(room, count, limits, shape), flags | THINNED, shape
-    return count, flags, shape
+        count, flags = _thin(room, count, limits, shape), flags | THINNED
+    return count, min(sites, count), flags, shape

@@ -2,6 +2,9 @@
 
 A fit is an expansion: kernels at centres, plus a polynomial. It is sampled on a lattice over
 its patch, and a fixed least-squares map takes the samples on each cell to a polynomial.
+
+Patches of several cells overlap, and fade into each other. The stencils would turn a step
+between them into a row of ripples.
 """
 
 from functools import cache
@@ -13,7 +16,7 @@ from dsplines.arrays import Booleans, Bytes, Floats, Integers
 from dsplines.compiled.lanes import Lanes, absolute, aligned, fill, load, maximum, store
 from dsplines.compiled.policy import helper, unsigned
 from dsplines.local import domain
-from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z
+from dsplines.local.domain import WEIGHT, Buffers, Limits, U, V, Window, Z, widen
 from dsplines.local.kernels import Kernel, radial
 from dsplines.spline import bezier
 
@@ -40,6 +43,8 @@ class Expansion(NamedTuple):
     piece: Floats
     #: The map from a cell's samples to its polynomial, shaped (terms, rows, columns).
     sample_map: Floats
+    #: A patch's share in the samples along each axis, over its cells and those that it overlaps.
+    shares: Floats
 
 
 class Target(NamedTuple):
@@ -62,13 +67,30 @@ def _sample_map(degree: int) -> Floats:
     return np.ascontiguousarray(inverse.reshape(-1, degree + 1, degree + 1))
 
 
+def overlap(patch: int) -> int:
+    """The cells beyond a patch to which it contributes."""
+    return int(patch > 1)
+
+
+@cache
+def _shares(patch: int, degree: int) -> Floats:
+    """Weights that add up to 1 over the patches of a row."""
+    if not overlap(patch):
+        return np.ones(degree + 1)
+    position = np.arange(-degree, (patch + 1) * degree + 1) / degree
+    inward = np.minimum(position, patch - position)
+    rise = np.clip((inward + 1) / 2, 0, 1)
+    return np.asarray(rise**2 * (3 - 2 * rise))
+
+
 def room_for(centres: int, degree: int, patch: int, piece_degree: int) -> Expansion:
     """Allocate expansions with a polynomial part of one degree, for pieces of another."""
-    side = patch * piece_degree + 1
+    shares = _shares(patch, piece_degree)
+    side = len(shares)
     shapes = (EXCESS + 1,), (centres, 3), (bezier.term_count(degree),), (side, side)
     frame, kernels, polynomial, samples = (aligned(*shape) for shape in shapes)
     piece = aligned(bezier.term_count(piece_degree))
-    return Expansion(frame, kernels, polynomial, samples, piece, _sample_map(piece_degree))
+    return Expansion(frame, kernels, polynomial, samples, piece, _sample_map(piece_degree), shares)
 
 
 def target(
@@ -76,7 +98,9 @@ def target(
 ) -> Target:
     """List the patches that hold needed cells. They lie on one lattice, whatever the blocks."""
     # The lattice starts outside the mesh, so that the edge's patches serve the rim too.
-    before = [(first + 1) % patch for first in corner[::-1]]
+    extra = overlap(patch)
+    needed, start = widen(needed, extra), (corner[0] - extra, corner[1] - extra)
+    before = [(first + patch // 2) % patch for first in start[::-1]]
     rows, columns = (
         -(-(size + pad) // patch) for size, pad in zip(needed.shape, before, strict=True)
     )
@@ -84,7 +108,7 @@ def target(
     padded[before[0] :, before[1] :][: needed.shape[0], : needed.shape[1]] = needed
     used = np.logical_or.reduce([padded[row::patch] for row in range(patch)])
     used = np.logical_or.reduce([used[:, column::patch] for column in range(patch)])
-    patches = (np.argwhere(used) * patch - before)[:, ::-1] + corner
+    patches = (np.argwhere(used) * patch - before)[:, ::-1] + start
     return Target(np.ascontiguousarray(patches), *corner, polynomials, outcomes)
 
 
@@ -93,7 +117,7 @@ def place(
     window: Window, limits: Limits, column: int, row: int, room: Buffers, frame: Floats, lane: int
 ) -> tuple[int, int]:
     """Gather a patch's points, scale them, and fill a lane's frame; return count and flags."""
-    count, flags, shape = domain.gather(window, limits, column, row, room)
+    count, _, flags, shape = domain.gather(window, limits, column, row, room)
     points, half = room.points, limits.patch / 2
     west, east, south, north, low, high = -half, half, -half, half, np.inf, -np.inf
     for point in range(count):
@@ -168,12 +192,14 @@ def sample(
 ) -> None:
     """Sample the fits over their patches, and measure how far they stray from their data."""
     frame, side, inverse = fits.frame, len(fits.samples), 1 / scale**2
-    excess, step = fill(0.0), patch / (side - 1)
+    excess, step = fill(0.0), 1 / (fits.sample_map.shape[1] - 1)
     for up in range(side):
-        dv = up * step - patch / 2
-        y, v = load(frame, Y_STEP) * dv + load(frame, Y_SHIFT), load(frame, ROW) + up * step
+        dv = (up - (side - 1) / 2) * step
+        y, v = load(frame, Y_STEP) * dv + load(frame, Y_SHIFT), load(frame, ROW) + (dv + patch / 2)
         for across in range(side):
-            du = across * step - patch / 2
+            du, share = (across - (side - 1) / 2) * step, fits.shares[up] * fits.shares[across]
+            if not share:
+                continue
             x = load(frame, X_STEP) * du + load(frame, X_SHIFT)
             monomials(
                 load(frame, POLYNOMIAL + X_STEP) * du + load(frame, POLYNOMIAL + X_SHIFT),
@@ -188,25 +214,28 @@ def sample(
                 value += radial(kernel, (dx * dx + dy * dy) * inverse) * load(
                     fits.centres, centre, 2
                 )
-            store(value, fits.samples, up, across)
+            store((value + load(frame, LEVEL)) * share, fits.samples, up, across)
             # Outside the mesh, a sound fit extrapolates further from its data.
-            u = load(frame, COLUMN) + across * step
+            u = load(frame, COLUMN) + (du + patch / 2)
             outside = maximum(maximum(0.0 - u, u - window.columns), 0.0)
             outside += maximum(maximum(0.0 - v, v - window.rows), 0.0) + 1.0
-            excess = maximum(excess, absolute(value) / (outside * outside * outside))
+            excess = maximum(
+                excess, absolute(value) * min(2 * share, 1.0) / (outside * outside * outside)
+            )
     store(excess / maximum(load(frame, SPREAD) * 2.5, 1e-300), frame, EXCESS)
 
 
 @helper
 def deliver(fits: Expansion, lanes: int, patch: int, flags: Integers, out: Target) -> None:
-    """Turn the samples into a polynomial on each cell of the patches."""
+    """Add the samples' polynomials to the cells of the patches, which start at zero."""
     terms, side = fits.sample_map.shape[:2]
     rows, columns = out.outcomes.shape
-    for up in range(patch):
-        for across in range(patch):
-            bottom, left = up * (side - 1), across * (side - 1)
+    extra = (len(fits.shares) // (side - 1) - patch) // 2
+    for up in range(-extra, patch + extra):
+        for across in range(-extra, patch + extra):
+            bottom, left = (up + extra) * (side - 1), (across + extra) * (side - 1)
             for term in range(terms):
-                value = fill(0.0) if term else load(fits.frame, LEVEL)
+                value = fill(0.0)
                 for row in range(side):
                     part = fill(0.0)
                     for column in range(side):
@@ -218,6 +247,7 @@ def deliver(fits: Expansion, lanes: int, patch: int, flags: Integers, out: Targe
                 row = int(fits.frame[ROW, lane]) + up - out.first_row
                 column = int(fits.frame[COLUMN, lane]) + across - out.first_column
                 if 0 <= row < rows and 0 <= column < columns:
-                    out.outcomes[row, column] = flags[lane]
+                    if 0 <= up < patch and 0 <= across < patch:
+                        out.outcomes[row, column] = flags[lane]
                     for term in range(terms):
-                        out.polynomials[row, column, term] = fits.piece[term, lane]
+                        out.polynomials[row, column, term] += fits.piece[term, lane]

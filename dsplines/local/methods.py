@@ -112,7 +112,8 @@ class RBF:
         Whether to solve at the knots, or to fit all the local points by least squares.
     smoothing
         Added to the diagonal of the kernel matrix, divided by each point's relative weight.
-        By default 0, or 1e-4 for weighted points.
+        By default 0, or 1e-4 for weighted points. In least squares, it is a ridge on the
+        kernels' coefficients.
     degree
         The degree of the polynomial part. By default the least that the kernel needs.
     patch

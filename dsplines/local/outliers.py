@@ -81,7 +81,7 @@ def _screen(
         for lane in range(lanes):
             row, column = cells[first + lane, 0], cells[first + lane, 1]
             corner = column + window.first_column, row + window.first_row
-            count, _, _ = domain.gather(window, limits, corner[0], corner[1], room)
+            count = domain.gather(window, limits, corner[0], corner[1], room)[0]
             for point in range(most, count):
                 for item in range(4):
                     store(0.0, points, point, item)

@@ -44,7 +44,7 @@ class _Work(NamedTuple):
     trial: Floats
     floor: Floats
     solution: Floats
-    #: The number of points, the middle and half the range of their values, the sum of squares
+    #: The number of sites, the middle and half the range of their values, the sum of squares
     #: about the middle, and the final degree.
     summary: Floats
 
@@ -250,7 +250,7 @@ def _fit(
         lanes, most = min(WIDTH, len(cells) - first), 0
         for lane in range(lanes):
             row, column = divmod(cells[first + lane], width)
-            count, flags, _ = domain.gather(
+            count, sites, flags, _ = domain.gather(
                 window, limits, corner[0] + column, corner[1] + row, room
             )
             low = high = room.points[0, Z] if count else 0.0
@@ -263,7 +263,7 @@ def _fit(
                 points[point, Z, lane] = room.points[point, Z]
                 low, high = min(low, room.points[point, Z]), max(high, room.points[point, Z])
                 points[point, WEIGHT, lane] = room.points[point, WEIGHT]
-            summary[_COUNT, lane], summary[_LEVEL, lane] = count, (low + high) / 2
+            summary[_COUNT, lane], summary[_LEVEL, lane] = sites, (low + high) / 2
             summary[_SPREAD, lane] = (high - low) / 2
             outcomes[row, column], most = flags, max(most, count)
         _solve(work, signed(most), degree, powers, norms, threshold)

@@ -53,7 +53,7 @@ def points_per_cell(method: Method, highest: int, min_points: int | None) -> flo
 
 def default_patch(density: float) -> int:
     """The cells each way that one interpolation serves, with `density` points a cell."""
-    return 4 if density < 1.5 else 2 if density < 6 else 1
+    return 4 if density < 1.5 else 2 if density < 12 else 1
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Recipe:
             method = replace(method, min_singular_value=1e-3)
         if isinstance(method, RBF):
             if method.smoothing is None:
-                method = replace(method, smoothing=1e-4 * weighted * method.interpolate)
+                method = replace(method, smoothing=1e-4 * weighted)
             if method.separation is None and not (method.interpolate and method.smoothing):
                 method = replace(method, separation=64.0 if method.interpolate else 8.0)
             if method.interpolate:

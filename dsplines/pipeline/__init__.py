@@ -1,1 +1,1 @@
-"""The stages of a fit, and the only place that builds Dask graphs."""
+"""The stages of a fit and of a grid, and how they run on Dask."""

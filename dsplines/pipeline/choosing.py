@@ -28,8 +28,8 @@ _KERNELS = (
 )
 #: The noise's variance, over the kernel at one spacing.
 _NOISES = (0.0, 0.002, 0.012, 0.06, 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
-#: The fewest points in a domain, and by how much its patch is narrowed.
-_EFFORTS = (32, 1), (64, 1), (64, 2)
+#: The fewest points in a domain, and the widest patch.
+_EFFORTS = (32, 4), (64, 4), (64, 2)
 #: Errors this small, relative to the values' spread, are all alike.
 _EXACT = 1e-10
 #: A step must lower the error by this share.
@@ -101,12 +101,12 @@ class _Search:
             return None
         mesh = planner.mesh(planner.allowed(planner.default_size(RBF()) * 2 ** (rungs.size / 2)))
         kernel, cell = _KERNELS[rungs.kernel], planner.size_of(mesh) / planner.spacing
-        least, narrowing = _EFFORTS[rungs.effort]
+        least, widest = _EFFORTS[rungs.effort]
         smoothing = _NOISES[rungs.noise] / (math.sqrt(18) * cell) ** KERNELS[kernel].order
         method = RBF(
             kernel,
             smoothing=float(f"{smoothing:.2g}"),
-            patch=max(default_patch(cell**2) // narrowing, 1),
+            patch=min(default_patch(cell**2), widest),
             void_kernel=_KERNELS[void],
         )
         return mesh, planner.recipe(method, mesh, least)

@@ -27,7 +27,7 @@ FAN_OUT = 512
 #: The most blocks of a run whose places the driver keeps. The file lists them all.
 FENCES = 2048
 #: What a block costs, in points, however few it holds.
-_BLOCK_LOAD = 2000
+BLOCK_LOAD = 2000
 
 #: A run as tasks return it and records keep it: "fences" and "width", and "points" or "name".
 Run = dict[str, Any]
@@ -157,7 +157,7 @@ class Exchange:
             np.concatenate([part[0, :-1] for part in fences]), return_inverse=True
         )
         counts = np.concatenate([np.diff(part[2]) for part in fences])
-        loads = np.bincount(where, counts) + _BLOCK_LOAD
+        loads = np.bincount(where, counts) + BLOCK_LOAD
         ends = cuts(loads, self._workspace.task_load(loads.sum()))
         return np.append(keys[ends[:-1]], max(part[0, -1] for part in fences))
 

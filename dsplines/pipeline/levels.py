@@ -24,7 +24,7 @@ from dsplines.io.location import Location
 from dsplines.io.model import CHUNK_BYTES, StoredBlocks, block_bytes
 from dsplines.io.source import Batch, Piece
 from dsplines.local.recipe import Recipe
-from dsplines.pipeline.exchange import Exchange, Run, Share, cuts, leave
+from dsplines.pipeline.exchange import BLOCK_LOAD, Exchange, Run, Share, cuts, leave
 from dsplines.pipeline.partition import partition
 from dsplines.pipeline.workspace import Workspace
 from dsplines.spline import evaluation
@@ -161,7 +161,7 @@ def _fit_level(
 ) -> tuple[Level, Integers, Floats]:
     layout, keys, tiling = pending.layout, pending.keys, pending.layout.tiling
     size = block_bytes(tiling, recipe.continuity)
-    loads = pending.counts + size // 80 + 2000
+    loads = pending.counts + size // 80 + BLOCK_LOAD
     limit, depth, store = workspace.task_load(loads.sum()), 1, None
     if location is not None:
         depth = int(max(min(CHUNK_BYTES // size, limit // loads.max(initial=1)), 1))

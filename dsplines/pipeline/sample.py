@@ -87,8 +87,6 @@ def draw_sample(survey: Survey, runner: Runner) -> Sample:
 class Density:
     """The area that belongs to one site, at some of the sample's sites."""
 
-    #: The sites' numbers in the sample.
-    sites: Integers
     #: In units of x times units of y.
     areas: Floats
     #: How many sites there are in all, in the region.
@@ -115,7 +113,7 @@ def measure_density(sample: Sample, survey: Survey, region: Region, shape: float
     radii = np.where(found > 0, distances[np.arange(len(asked)), found], 1.0)
     areas = np.pi * radii**2 * sample.share / np.maximum(found, 1) * scale**2 * shape
     total = survey.count / survey.layer_counts[sample.layers].sum()
-    return Density(sites[asked], areas, float(max(inside.sum(), 1) / sample.share * total))
+    return Density(areas, float(max(inside.sum(), 1) / sample.share * total))
 
 
 def _beyond(

@@ -23,7 +23,7 @@ _BLOCK_CELLS = 128
 
 def _screen(
     layout: Layout, weighted: bool, layered: bool, scratch: Location | None, share: Share
-) -> tuple[Any, int]:
+) -> tuple[Any, int, int]:
     clean, layers, count = [np.empty((0, 4))], [np.empty(0, np.int64)], 0
     for key, parts in share.load(layout.shrink).items():
         window, (low, high, left, right) = (
@@ -42,7 +42,7 @@ def _screen(
     u, v, z, weights = np.concatenate(clean).T.copy()
     layer = np.concatenate(layers) if layered else None
     batch = Batch(*layout.mesh.from_cells(u, v), z, weights if weighted else None, layer)
-    return keep(batch, scratch, f"screened/{share.low}") if len(z) else None, count
+    return keep(batch, scratch, f"screened/{share.low}") if len(z) else None, len(z), count
 
 
 def screen(planner: Planner, workspace: Workspace) -> Survey:
@@ -60,7 +60,8 @@ def screen(planner: Planner, workspace: Workspace) -> Survey:
         _screen, layout, points.weights is not None, points.layer is not None, workspace.scratch
     )
     results = workspace.runner.recorded("screen", task, exchange.shares())
-    count = sum(count for _, count in results)
-    pieces = [kept(note, workspace.scratch) for note, _ in results if note is not None]
-    dropped = survey.dropped | ({"outlier": count} if count else {})
-    return replace(survey, pieces=pieces, count=survey.count - count, dropped=dropped)
+    notes, counts, gross = zip(*results, strict=True)
+    pieces = [kept(note, workspace.scratch) for note in notes if note is not None]
+    reasons = {"outlier": sum(gross), "in a crowded cell": survey.count - sum(counts) - sum(gross)}
+    dropped = survey.dropped | {reason: count for reason, count in reasons.items() if count}
+    return replace(survey, pieces=pieces, count=sum(counts), dropped=dropped)

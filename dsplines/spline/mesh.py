@@ -6,7 +6,7 @@ one unit wide and high.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from dsplines.arrays import Floats, Region
@@ -67,10 +67,6 @@ class Mesh:
     def counts(self, level: int) -> tuple[int, int]:
         """The columns and rows at a level."""
         return -(-self.columns >> level), -(-self.rows >> level)
-
-    def with_cells(self, columns: int, rows: int) -> Mesh:
-        """The same region in other cells."""
-        return replace(self, columns=columns, rows=rows)
 
     def wrap(self, x: Floats) -> Floats:
         """Turn longitudes to the side of the globe on which the region is written."""

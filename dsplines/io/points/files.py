@@ -114,7 +114,6 @@ def open_files(
         pieces=list(_pack(plans, screens)),
         crs=crs,
         layers=layers,
-        weighted=options.weights is not None,
         inputs=inputs,
         columns=plans[0].columns,
         unused_time=plans[0].unused_time,

@@ -123,7 +123,6 @@ def open_labelled(
         in_memory=not delayed,
         crs=crs,
         layers=layers,
-        weighted=selection.weights is not None,
         columns=selection.columns,
         unused_time=selection.unused_time,
         warnings=[*selection.warnings, *warnings],

@@ -165,7 +165,6 @@ def _open_columns(
         in_memory=not lazy,
         crs=crs,
         layers=Layers(choice.variables, dimensions, attributes),
-        weighted=choice.weights is not None,
         columns=described,
         unused_time=choice.unused_time,
         warnings=[*choice.warnings, *warnings],
