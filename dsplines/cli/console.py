@@ -57,7 +57,8 @@ class Console:
         return printable(redact(text))
 
     def say(self, text: str) -> None:
-        """Show a line, unless quiet."""
+        """Show a line between stages, unless quiet."""
+        self._end_stage()
         if not self._quiet:
             self.alert(text)
 
@@ -85,13 +86,15 @@ class Console:
             self.alert(f"Warning: {text}")
 
     def _show(self, event: Event) -> None:
+        if self._quiet:
+            return
         if isinstance(event, Message):
-            self.say(event.text)
-        elif not self._quiet:
+            self.alert(event.text)
+        else:
             if self._stage is None or self._stage.latest.stage != event.stage:
                 self._end_stage()
                 is_terminal = sys.stderr.isatty()
-                self._stage = _DrawnStage(event) if is_terminal else _LoggedStage(event, self.say)
+                self._stage = _DrawnStage(event) if is_terminal else _LoggedStage(event, self.alert)
             else:
                 self._stage.update(event)
             # Any other stage may have a further round.

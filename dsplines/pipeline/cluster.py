@@ -14,10 +14,18 @@ from dask.utils import parse_bytes
 from dsplines.errors import InputError
 from dsplines.io.location import redact
 
-#: Below this a worker is paused by its own libraries, and the job would hang.
+#: Below this a worker has no room beside its own libraries.
 LEAST_MEMORY_LIMIT = 500_000_000
 MOST_WORKERS_A_CORE = 8
 CONNECT_SECONDS = 10
+
+_LOCAL_WORKERS = {
+    # The profiler samples every thread a hundred times a second, for a dashboard.
+    "distributed.worker.profile.enabled": False,
+    # A worker of one thread frees nothing by pausing, so it would wait for ever. Near its limit
+    # it is still restarted.
+    "distributed.worker.memory.pause": False,
+}
 
 
 def check_cluster(
@@ -62,8 +70,7 @@ def cluster(
 
     with contextlib.ExitStack() as stack:
         if scheduler is None:
-            # The profiler samples every thread a hundred times a second, for a dashboard.
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            stack.enter_context(dask.config.set(_LOCAL_WORKERS))
             with _interrupts_held_back():
                 local = LocalCluster(
                     n_workers=workers or CPU_COUNT,

@@ -61,6 +61,7 @@ class Runner:
         self.serial = serial
         #: Seconds spent, by stage.
         self.timings: dict[str, float] = {}
+        self._has_resumed = False
         self._get: Any = dask.local.get_sync if serial else _active_scheduler()
         owner: Any = getattr(self._get, "__self__", None)
         #: The active distributed client, if there is one.
@@ -129,7 +130,9 @@ class Runner:
         items = list(items)
         folder = self.records / f"{stage_name}-{len(items)}"
         results = _read_records(folder)
-        if results:
+        # A fit has dozens of stages: of those that were done, the first stands for all.
+        if results and (len(results) < len(items) or not self._has_resumed):
+            self._has_resumed = True
             announce(f"Resuming {stage_name}: {len(results)} of {len(items)} tasks were finished")
         remaining = {index: item for index, item in enumerate(items) if index not in results}
         with self._stage(stage_name, len(items), len(results)) as advance:

@@ -102,6 +102,24 @@ def test_the_slurm_script_asks_for_what_was_given(checkout, python):
     subprocess.run(["sh", "-n"], input=script, text=True, check=True)
 
 
+@pytest.mark.skipif(not shutil.which("setsid"), reason="needs setsid")
+def test_the_slurm_workflow_runs_a_job_through_a_stand_in_queue(checkout, points, python, hill):
+    Path("bin").mkdir()
+    for name, script in {
+        "sbatch": 'setsid sh -c "$(cat "$1")" >worker.log 2>&1 &\necho "Submitted batch job $!"',
+        "scancel": 'kill -9 "-$1"',
+    }.items():
+        Path("bin", name).write_text(f"#!/bin/sh\n{script}\n")
+        Path("bin", name).chmod(0o755)
+    Path("job.toml").write_text('inputs = ["points.csv"]\n[[grids]]\noutput = "out.zarr"\n')
+    flags = "job.toml --jobs 1 --cores 1 --memory 2GB --method polynomial --spacing 5"
+    environment = os.environ | {"PATH": f"{Path('bin').resolve()}:{os.environ['PATH']}"}
+    python(checkout / "workflows" / "slurm.py", *flags.split(), env=environment)
+    assert "Registered to" in Path("worker.log").read_text()
+    grid = xr.open_zarr("out.zarr")
+    assert abs(grid.z - hill(grid.x, grid.y)).mean() < 0.05
+
+
 def test_the_analysis_finds_a_known_volume(checkout, points, cli, python):
     points.assign(z=points.z + 0.1 * points.x).to_csv("tilted.csv", index=False)
     for name in ("points", "tilted"):
