@@ -1,0 +1,54 @@
+"""Cost follows the data and not their box: corridors and stray points."""
+
+import numpy as np
+import pytest
+
+from dsplines import fit
+from tests.fit.samples import error, joined, lattice, measured, scatter
+
+
+def cost(points, path, **options):
+    """The surface, the bytes of its store, and its finest level's fitted cells."""
+    surface = fit(points, store=path, **options)
+    size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+    return surface, np.array([size, surface.report["cells"]["fitted"]])
+
+
+@pytest.mark.parametrize("method", ["polynomial", "rbf", "auto"])
+def test_a_corridor_costs_at_most_three_times_a_square(tmp_path, method):
+    def ground(x, y):
+        # Relief much finer than the corridor's width, so that both surveys hold the same terrain.
+        return np.sin(190 * x) * np.cos(170 * y)
+
+    # Both have unit area, and the corridor's box is 100 times that.
+    along, across, _ = scatter(100_000)
+    corridor = 10 * along + 0.05 * (across - 0.5), 10 * along - 0.05 * (across - 0.5)
+    _, square = cost(measured(along, across, 0.01, ground), tmp_path / "square", method=method)
+    surface, costs = cost(measured(*corridor, 0.01, ground), tmp_path / "corridor", method=method)
+    assert (costs <= 3 * square).all(), costs / square
+    assert error(surface, ground, corridor) < 0.03
+    assert np.isfinite(surface(*lattice(100, 0.1, 9.9))).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "stray"),
+    [("polynomial", (5000, 3000)), ("rbf", (0.5, -8000)), ("auto", (5000, 3000))],
+)
+def test_a_stray_point_spoils_neither_the_fit_nor_its_cost(tmp_path, method, stray):
+    points, inner = scatter(5000, 0.002), lattice(60, 0.02, 0.98)
+    clean, usual = cost(points, tmp_path / "clean", method=method)
+    with pytest.warns(UserWarning, match="1 stray point lies far"):
+        surface, costs = cost(joined(points, np.c_[[*stray, 0.0]]), tmp_path / "all", method=method)
+    assert error(surface, at=inner) < 1.5 * error(clean, at=inner)
+    assert (costs <= 3 * usual).all(), costs / usual
+    strays = surface.report["strays"]
+    assert strays == {"count": 1, "examples": [list(stray)], "region_without": [0, 1, 0, 1]}
+    assert any("stray" in warning for warning in surface.report["warnings"])
+
+
+def test_points_just_outside_the_region_inform_its_edge():
+    x, y, z = points = scatter(3000)
+    options = {"region": (0.3, 0.7, 0.3, 0.7), "method": "rbf", "cells": 20}
+    inside, at = np.maximum(abs(x - 0.5), abs(y - 0.5)) <= 0.2, lattice(40, 0.3, 0.7)
+    cropped = fit((x[inside], y[inside], z[inside]), **options)
+    assert error(fit(points, **options), at=at) < error(cropped, at=at) / 2
