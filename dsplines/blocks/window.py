@@ -158,6 +158,8 @@ def _arrange(
         for column in range(frame.width + 1):
             end, starts[row, column] = starts[row, column], kept
             totals[row + 1, column] = totals[row, column] + sites
+            if end == start:
+                continue
             few = end - start <= 24
             if not few:
                 _shell_sort(hashes, order, start, end)

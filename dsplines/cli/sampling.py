@@ -53,7 +53,7 @@ def sample_table(console: Console, reading: dict[str, Any], flags: dict[str, Any
         table = read_table(flags["points"], ReadOptions(**reading), storage_options, crs=field.crs)
         console.say(f"Columns: {describe_columns(table.columns)}")
         added = _value_names(field._layers, derivative, table.names)
-        writer = csv.writer(_Lines(file))
+        writer = csv.writer(_Lines(file), delimiter=";" if table.decimal == "," else ",")
         writer.writerow(map(as_text, [*table.names, *added]))
         rows = empty = 0
         step = max(PIECE_VALUES // len(added), 1)
@@ -62,7 +62,8 @@ def sample_table(console: Console, reading: dict[str, Any], flags: dict[str, Any
                 part = slice(start, start + step)
                 values = _evaluate(field, piece.x[part], piece.y[part], derivative)
                 carried = [map(as_text, column[part]) for column in piece.cells]
-                writer.writerows(zip(*carried, *map(_numbers, values), strict=True))
+                numbers = [_numbers(layer, table.decimal) for layer in values]
+                writer.writerows(zip(*carried, *numbers, strict=True))
                 rows += values.shape[1]
                 empty += int(np.isnan(values).all(axis=0).sum())
     if empty:
@@ -111,8 +112,10 @@ def _evaluate(field: Field, x: Floats, y: Floats, derivative: tuple[int, int]) -
     return values.reshape(len(x), -1).T if field._layers_last else values.reshape(-1, len(x))
 
 
-def _numbers(values: Floats) -> Iterable[float | None]:
-    return (value if value == value else None for value in values.tolist())
+def _numbers(values: Floats, decimal: str) -> Iterable[str]:
+    return (
+        repr(value).replace(".", decimal) if value == value else "" for value in values.tolist()
+    )
 
 
 def _value_names(layers: Layers, derivative: tuple[int, int], taken: Sequence[str]) -> list[str]:

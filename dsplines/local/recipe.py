@@ -66,6 +66,8 @@ class Recipe:
     method: Method
     min_points: int
     max_points: int | None
+    #: The most cells by which a domain extends beyond its patch.
+    reach: int
 
     @classmethod
     def settle(
@@ -98,7 +100,13 @@ class Recipe:
                 rough = 0 < KERNELS[method.kernel].order <= 3
                 void_kernel = method.void_kernel or (method.kernel if rough else "polyharmonic3")
                 method = replace(method, patch=method.patch or patch, void_kernel=void_kernel)
-        return cls(continuity, supersmooth, averaged, method, min_points, max_points)
+        # Far enough to find min_points among the stand-ins, which lie two cells apart. They have
+        # no noise to average out, so a polynomial on dense data makes do with its usual number.
+        wanted: float = min_points
+        if isinstance(method, Polynomial):
+            wanted = min(wanted, max(default_min_points(method, highest), wanted / density))
+        reach = math.ceil(1.25 * math.sqrt(wanted)) + 1
+        return cls(continuity, supersmooth, averaged, method, min_points, max_points, reach)
 
     @property
     def limits(self) -> Limits:
@@ -106,15 +114,20 @@ class Recipe:
         patch, merge = 1, False
         if isinstance(self.method, RBF) and self.method.interpolate:
             patch, merge = self.method.patch or 1, bool(self.method.smoothing)
-        # Far enough to find min_points among the stand-ins, which lie two cells apart.
-        reach = math.ceil(1.25 * math.sqrt(self.min_points)) + 1
-        return Limits(self.min_points, self.max_points or UNLIMITED, reach, patch, merge)
+        return Limits(self.min_points, self.max_points or UNLIMITED, self.reach, patch, merge)
 
     def for_voids(self) -> Recipe:
         """The recipe of the coarser levels."""
         method = self.method
         if isinstance(method, Polynomial):
             method = replace(method, degree=min(method.degree or 0, 3))
+        elif isinstance(method, Hybrid):
+            # Cell means are few and rough, so a flexible fit would swing between them.
+            method = replace(
+                method,
+                degree=max(KERNELS[method.kernel].least_degree, min(method.degree or 0, 1)),
+                min_singular_value=max(method.min_singular_value or 0.0, 0.1),
+            )
         elif isinstance(method, RBF) and method.void_kernel not in (None, method.kernel):
             kernel = KERNELS[method.void_kernel or ""]
             method = replace(

@@ -33,10 +33,10 @@ _EFFORTS = (32, 4), (64, 4), (64, 2)
 #: Errors this small, relative to the values' spread, are all alike.
 _EXACT = 1e-10
 #: A step must lower the error by this share.
-LEAST_GAIN = 0.002
+_LEAST_GAIN = 0.002
 #: A fit that takes twice as long must lower the error by this share, once it is slow enough
 #: to notice.
-PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.025, 2.0
+_PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.025, 2.0
 _MOST_TRIALS = 48
 
 
@@ -59,12 +59,13 @@ def _seconds(recipe: Recipe, cells: float, points: float, density: float) -> flo
     gathered = max((limits.patch + 2) ** 2 * density, 1.15 * limits.min_points)
     knots = min(gathered, limits.max_points)
     if isinstance(recipe.method, Polynomial):
-        each = (0.2 + 0.008 * knots) * recipe.continuity**2
+        each = (0.25 + 0.008 * knots) * recipe.continuity
     else:
         thinning = 0.06 * gathered + 0.002 * knots**2 if gathered > knots else 0.0
         solving = 0.002 * knots**2 + 1.5e-5 * knots**3 + thinning
-        each = 0.3 + 0.012 * knots * recipe.continuity**2 + solving / limits.patch**2
-    return 1e-6 * (0.08 * points + cells * (each + 3.0 * (recipe.continuity - 1)))
+        samples = (1 + 1.7 * (limits.patch > 1) / limits.patch) ** 2 * recipe.continuity**1.5
+        each = 0.3 + 0.016 * knots * samples + solving / limits.patch**2
+    return 1e-6 * (0.08 * points + cells * (each + 1.5 * (recipe.continuity - 1)))
 
 
 def _error(trials: Trials, candidate: tuple[Mesh, Recipe]) -> float:
@@ -116,7 +117,7 @@ class _Search:
         planner, size = self.planner, self.planner.size_of(candidate[0])
         density = (size / planner.spacing) ** 2
         seconds = _seconds(candidate[1], planner.active_cells(size), planner.survey.count, density)
-        return PRICE_OF_DOUBLING * math.log2(1 + seconds / _NOTICED_SECONDS)
+        return _PRICE_OF_DOUBLING * math.log2(1 + seconds / _NOTICED_SECONDS)
 
     def scores(self, places: list[_Rungs]) -> list[float]:
         """Try the places that are new, side by side. A lower score is better."""
@@ -139,7 +140,7 @@ class _Search:
             places = [place._replace(**{ladder: getattr(place, ladder) + step}) for step in steps]
             here, *scores = self.scores([place, *places])
             best = min(range(len(steps)), key=scores.__getitem__)
-            if scores[best] > here - LEAST_GAIN:
+            if scores[best] > here - _LEAST_GAIN:
                 return place
             direction = 1 if steps[best] > 0 else -1
             stalled = abs(steps[best]) == 1 and 2 * direction in steps

@@ -24,21 +24,29 @@ def join(parts: Sequence[Batch]) -> Batch:
     return Batch(*(None if arrays[0] is None else np.concatenate(arrays) for arrays in columns))  # type: ignore[arg-type]
 
 
-def subset(batch: Batch, chosen: np.ndarray) -> Batch:
-    """Some of a batch's points, by a mask or by their numbers."""
+def subset(batch: Batch, chosen: np.ndarray | slice) -> Batch:
+    """Some of a batch's points, by a mask, a slice or their numbers."""
     arrays = batch.x, batch.y, batch.z, batch.weights, batch.layer
     return Batch(*(None if array is None else array[chosen] for array in arrays))  # type: ignore[arg-type]
+
+
+def _split(piece: Piece | Batch, rows: int) -> Iterator[Batch]:
+    """Cut batches to `rows`, if not 0: a wide halo multiplies a batch many times over."""
+    for batch in batches(piece):
+        step = rows or len(batch.x) or 1
+        for start in range(0, len(batch.x), step):
+            yield subset(batch, slice(start, start + step))
 
 
 def _regroup(pieces: Iterable[Piece | Batch], rows: int) -> Iterator[Batch]:
     held: list[Batch] = []
     for piece in pieces:
-        for batch in batches(piece):
+        for batch in _split(piece, rows):
             if held and sum(len(part.x) for part in held) + len(batch.x) > rows:
                 joined, held = join(held), []
                 yield joined
                 del joined
-            held += [batch] if len(batch.x) else []
+            held.append(batch)
     if held:
         joined, held = join(held), []
         yield joined

@@ -207,7 +207,7 @@ class Planner:
             while side > 16 and held(side) > workspace.task_points / 2:
                 side //= 2
             full = self.active_cells(self.size_of(mesh)) > 0.8 * mesh.columns * mesh.rows
-            while side > 64 and not full and stored(side) > 1.3 * stored(side // 2):
+            while side > 128 and not full and stored(side) > 1.3 * stored(side // 2):
                 side //= 2
         return Design(mesh, recipe, side, self.sample.weight_factor)
 

@@ -235,6 +235,13 @@ def test_sample_carries_every_row_and_keeps_text_as_text(model, cli, hill, monke
     cli("sample model.zarr sites.csv -o sites.csv --overwrite", status=2)
 
 
+def test_sample_keeps_a_tables_decimal_commas(model, cli, hill):
+    Path("sites.csv").write_text("name;x;y\nmast;1,5;-2,25\n")
+    cli("sample model.zarr sites.csv -o out.csv")
+    (row,) = pd.read_csv("out.csv", sep=";", decimal=",").to_numpy().tolist()
+    assert row == ["mast", 1.5, -2.25, pytest.approx(hill(1.5, -2.25))]
+
+
 def test_sample_gives_derivatives_on_standard_output(model, cli):
     Path("sites.txt").write_text("x y\n20 5\n")
     header, row = cli("sample model.zarr sites.txt --derivative 0,1 -o -").stdout.splitlines()

@@ -45,6 +45,8 @@ class Table:
     names: list[str]
     #: Those taken for x and y, by role.
     columns: dict[str, Any]
+    #: The decimal mark of the cells.
+    decimal: str
     _read: _Read
     _reprojection: tuple[str, str] | None
 
@@ -74,7 +76,7 @@ def read_table(
         opener = {"text": _text, "parquet": _parquet, "las": _las}.get(file_format(entry))
         if opener is None:
             raise InputError(f"{entry.location}: give the sites as text, Parquet or LAS.")
-        choice, stated, read = opener(entry, options)
+        choice, stated, decimal, read = opener(entry, options)
     reprojection = None
     if crs is not None and (stated or options.crs is not None or choice.geographic):
         # Degrees with no datum of their own are in the model's.
@@ -84,10 +86,10 @@ def read_table(
     for warning in choice.warnings:
         warn(warning, stacklevel=2)
     columns = {"x": choice.names[choice.x], "y": choice.names[choice.y]}
-    return Table(entry.location, list(choice.names), columns, read, reprojection)
+    return Table(entry.location, list(choice.names), columns, decimal, read, reprojection)
 
 
-def _text(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, _Read]:
+def _text(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, str, _Read]:
     from dsplines.io.points.text.dialect import find_dialect
     from dsplines.io.points.text.layout import find_layout
     from dsplines.io.points.text.reader import read_records
@@ -112,10 +114,10 @@ def _text(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, _Read
                 cells = [list(column) for column in zip(*rows, strict=True)]
                 yield TablePiece(records.columns[choice.x], records.columns[choice.y], cells)
 
-    return choice, None, read
+    return choice, None, dialect.decimal, read
 
 
-def _parquet(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, _Read]:
+def _parquet(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, str, _Read]:
     from dsplines.io.points.arrow import numbers
     from dsplines.io.points.parquet import choose_parquet_columns, open_parquet
 
@@ -129,15 +131,15 @@ def _parquet(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, _R
                 cells = [_as_text(column.to_pylist()) for column in batch.columns]
                 yield TablePiece(numbers(batch[choice.x]), numbers(batch[choice.y]), cells)
 
-    return choice, None, read
+    return choice, None, ".", read
 
 
-def _las(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, _Read]:
+def _las(entry: Entry, options: ReadOptions) -> tuple[Choice, str | None, str, _Read]:
     from dsplines.io.points.las import plan_las
 
     plan = plan_las(entry, replace(options, columns=None))
     choice = Choice(("x", "y", "z"), 0, 1, (), warnings=plan.warnings)
-    return choice, plan.crs, partial(_las_pieces, plan.parts)
+    return choice, plan.crs, ".", partial(_las_pieces, plan.parts)
 
 
 def _las_pieces(parts: list[Any]) -> Iterator[TablePiece]:

@@ -1,0 +1,146 @@
+"""Time, peak memory and peak disk of large jobs. Run nothing else meanwhile.
+
+python workflows/benchmarks/scale.py FOLDER [CASE...]
+
+FOLDER takes the generated points and the outputs: 10 GB, or 60 GB for the case "1e9", which runs
+only when named. Every worker has one thread and a limit of 1 GB.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import pyarrow
+import pyarrow.parquet
+import xarray
+from common import rms
+
+WIDTH, NOISE = 4000.0, 0.1
+
+
+class Case(NamedTuple):
+    points: int = 100_000_000
+    files: int = 50
+    workers: int = 2
+    #: The share of the points that lie in 1% of the area.
+    crowded: float = 0.0
+    side: int = 4000
+    #: "array" or "frame" to pass a Dask collection to `fit`, and not files to the command.
+    collection: str = ""
+
+
+CASES = {
+    "1e8": Case(),
+    "one-worker": Case(workers=1),
+    "frame": Case(collection="frame"),
+    "array": Case(collection="array"),
+    "1e7": Case(points=10_000_000),
+    "large-grid": Case(points=10_000_000, side=40_000),
+    "crowded": Case(crowded=0.9),
+    "one-file": Case(files=1),
+    "5000-files": Case(files=5000),
+    "1e9": Case(points=1_000_000_000, files=500),
+}
+
+
+def hills(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The surface that is sampled. It is cheap, since a billion heights are needed."""
+    return 50 * np.sin(x / 300) * np.cos(y / 200)
+
+
+def generate(folder: Path, case: Case) -> Path:
+    """Write Parquet files that each cover the whole area, in place of any other case's."""
+    inputs = folder / f"points-{case.points}-{case.files}-{case.crowded}"
+    if inputs.exists():
+        return inputs
+    for earlier in folder.glob("points-*"):
+        shutil.rmtree(earlier)
+    (draft := folder / "points-draft").mkdir(parents=True)
+    random, rows = np.random.default_rng(0), case.points // case.files
+    schema = pyarrow.schema(dict.fromkeys("xyz", pyarrow.float64()))
+    for number in range(case.files):
+        path = draft / f"{number}.parquet"
+        with pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=False) as writer:
+            for count in np.diff([*range(0, rows, 1_000_000), rows]):
+                x, y = WIDTH * random.random((2, count))
+                for axis in x, y:
+                    axis[: int(case.crowded * count)] /= 10
+                z = hills(x, y) + random.normal(0, NOISE, count)
+                writer.write_table(pyarrow.table([x, y, z], schema=schema))
+    return draft.rename(inputs)
+
+
+def fit_collection(kind: str, inputs: str, model: str) -> None:
+    """The fit of a Dask collection, which runs in a process of its own."""
+    import dask.dataframe
+    from distributed import Client
+
+    import dsplines
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
+    with Client(host="127.0.0.1", dashboard_address=None, **options):
+        frame = dask.dataframe.read_parquet(inputs)
+        data = tuple(frame.to_dask_array(lengths=True).T) if kind == "array" else frame
+        surface = dsplines.fit(data, method="polynomial", store=model)
+        grid = surface.grid(spacing=1.0, region=(0, WIDTH, 0, WIDTH))
+        grid.to_zarr(Path(model).with_name("grid.zarr"), zarr_format=2)
+
+
+def watch(command: list[str], folder: Path) -> tuple[float, int, int]:
+    """Run a command; return its seconds, and the peaks of its processes' memory and of the disk."""
+    free, memory, disk, start = shutil.disk_usage(folder).free, 0, 0, time.perf_counter()
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            family = [process, *process.children(recursive=True)]
+            memory = max(memory, sum(member.memory_info().rss for member in family))
+        disk = max(disk, free - shutil.disk_usage(folder).free)
+        time.sleep(0.1)
+    if process.returncode:
+        raise SystemExit(f"{command} failed.")
+    return time.perf_counter() - start, memory, disk
+
+
+def measure(folder: Path, name: str) -> None:
+    """Run one case, and check the grid against the surface that was sampled."""
+    case, output = CASES[name], folder / "output"
+    inputs = generate(folder, case)
+    os.sync()
+    output.mkdir()
+    if case.collection:
+        command = [sys.executable, __file__, "--collection", case.collection, inputs, output / "model"]
+    else:
+        command = [sys.executable, "-m", "dsplines", "grid", inputs, "-o", output / "grid.zarr"]
+        command += ["--method", "polynomial", "--spacing", WIDTH / case.side, "--quiet"]
+        command += ["--workers", case.workers, "--memory-limit", "1GB", "--report", output / "report"]
+        command += ["--dtype", "float32"] * (case.side > 4000)
+    try:
+        seconds, memory, disk = watch(list(map(str, command)), output)
+        z = xarray.open_zarr(output / "grid.zarr").z
+        part = z[-2000:, :2000]
+        print(
+            f"{name:11} {seconds:6.1f} s  memory {memory / 1e9:.2f} GB  disk {disk / 1e9:.1f} GB  "
+            f"grid {z.shape}  error {rms((part - hills(part.x, part.y)).values):.3f}",
+            flush=True,
+        )
+        if not case.collection:
+            timings = json.loads((output / "report").read_text())["fit"]["timings"]
+            print("   ", ", ".join(f"{stage} {spent:.1f}" for stage, spent in timings.items()))
+    finally:
+        shutil.rmtree(output)
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "--collection":
+        fit_collection(*sys.argv[2:])
+    else:
+        for chosen in sys.argv[2:] or list(CASES)[:-1]:
+            measure(Path(sys.argv[1]), chosen)
