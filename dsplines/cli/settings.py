@@ -59,7 +59,7 @@ FITTING = (
     Setting("averaged", switch, "", "Average the eight patterns. Default: on."),
     Setting("min_points", whole, "N", "A local domain grows until it has this many points."),
     Setting("max_points", whole, "N", "A local domain is thinned to this many points."),
-    Setting("robust", switch, "", "Down-weight outliers."),
+    Setting("robust", switch, "", "Find gross outliers and leave them out."),
     Setting("aspect", values.aspect, "RATIO", "The aspect ratio, for axes in unlike units."),
     Setting("resolution", number, "SIZE", "The finest spacing that the model will be gridded at."),
     Setting("block_cells", whole, "N", "Cells along a block's side; never changes the result."),

@@ -36,9 +36,8 @@ def compare(points: Any, side: int, peer: str, seconds: float, theirs: np.ndarra
     for method in "polynomial", "auto":
         to_grid(survey(2000), side, method)
         ours, grid = timed(lambda method=method: to_grid(points, side, method), 5)
-        print(
-            f"  {method:24} {ours:7.3f} s  error {rms(grid - truth):.4f}  {seconds / ours:.1f} times"
-        )
+        error = rms(grid - truth)
+        print(f"  {method:24} {ours:7.3f} s  error {error:.4f}  {seconds / ours:.1f} times")
 
 
 def against_gmt() -> None:
@@ -65,10 +64,15 @@ def evaluation() -> None:
     surface = dsplines.fit(survey(3_000_000), method="polynomial", cells=1000, region=SQUARE)
     knots = np.linspace(0, 1, 1001)
     peer = RectBivariateSpline(knots, knots, terrain(knots[:, None], knots))
-    axis, (x, y) = np.linspace(0, 1, 6000), np.random.default_rng(2).random((2, 1_000_000))
+    axis, (x, y) = np.linspace(0, 1, 4000), np.random.default_rng(2).random((2, 1_000_000))
     grid = surface.grid(shape=(len(axis),) * 2, region=SQUARE, registration="node").z
     cases = {
-        "grid": (len(axis) ** 2, lambda: grid.values, lambda: peer(axis, axis)),
+        "lazy grid": (len(axis) ** 2, lambda: grid.values, lambda: peer(axis, axis)),
+        "call on a grid": (
+            len(axis) ** 2,
+            lambda: surface(axis, axis[:, None]),
+            lambda: peer(axis, axis),
+        ),
         "scattered": (len(x), lambda: surface(x, y), lambda: peer.ev(x, y)),
     }
     for name, (count, ours, theirs) in cases.items():
@@ -77,9 +81,8 @@ def evaluation() -> None:
         for cores, scheduler in ("one core", "sync"), ("all cores", "threads"):
             with dask.config.set(scheduler=scheduler):
                 seconds, _ = timed(ours, 7)
-            print(
-                f"  {cores}: {count / seconds / 1e6:.1f} million, {their_seconds / seconds:.1f} times"
-            )
+            rate = count / seconds / 1e6
+            print(f"  {cores}: {rate:.1f} million, {their_seconds / seconds:.1f} times")
 
 
 def start() -> None:
