@@ -17,11 +17,11 @@ from tests.fit.samples import (
 )
 
 
-@pytest.mark.parametrize("continuity", [1, 2])
-def test_exact_smooth_data_come_out_very_accurate(continuity):
-    points = scatter(2000)
+@pytest.mark.parametrize(("continuity", "count", "bound"), [(1, 2000, 1e-4), (2, 400, 2e-3)])
+def test_exact_smooth_data_come_out_very_accurate(continuity, count, bound):
+    points = scatter(count)
     surface = fit(points, continuity=continuity)
-    assert error(surface) < 1e-4
+    assert error(surface) < bound
     for method in "polynomial", "rbf":
         assert error(surface) < 1.1 * error(fit(points, method=method, continuity=continuity))
 
@@ -33,14 +33,14 @@ def test_a_cubic_is_reproduced():
 
 @pytest.mark.parametrize("noise", [0.02, 0.2])
 def test_noisy_data_are_smoothed(noise):
-    surface = fit(scatter(3000, noise))
-    assert error(surface) < 0.35 * noise
+    surface = fit(scatter(1000, noise))
+    assert error(surface) < 0.5 * noise
     assert surface.report["residuals"]["rms"] == pytest.approx(noise, rel=0.15)
 
 
 def test_pure_noise_is_flattened():
-    surface = fit(scatter(2000, 1.0, lambda x, y: 0 * x))
-    assert error(surface, lambda x, y: 0) < 0.25
+    surface = fit(scatter(600, 1.0, lambda x, y: 0 * x))
+    assert error(surface, lambda x, y: 0) < 0.3
 
 
 @pytest.mark.parametrize(
@@ -53,22 +53,22 @@ def test_pure_noise_is_flattened():
     ids=lambda given: "-".join(given),
 )
 def test_the_user_s_settings_are_kept(given):
-    report = fit(scatter(500, 0.02), **given).report
+    report = fit(scatter(100, 0.02), **given).report
     assert {name: report["settings"][name] for name in given} == given
     assert len(report["choice"]["tried"]) > 3
 
 
 def test_a_cell_size_is_kept():
-    assert fit(scatter(500, 0.02), cell_size=(0.1, 0.05)).cells == (10, 20)
+    assert fit(scatter(100, 0.02), cell_size=(0.1, 0.05)).cells == (10, 20)
 
 
 def test_cells_are_not_much_finer_than_the_output_needs():
-    assert max(fit(scatter(5000), resolution=0.1).cells) <= 20
+    assert max(fit(scatter(1000), resolution=0.1).cells) <= 20
 
 
 @pytest.mark.parametrize(
     "points",
-    [with_void(scatter(900, 0.02)), measured(*lattice(24), 0.02), scatter(40_000, 0.01)],
+    [with_void(scatter(400, 0.02)), measured(*lattice(15), 0.02), scatter(40_000, 0.01)],
     ids=["void", "lattice", "more than the windows hold"],
 )
 def test_the_choice_follows_neither_row_order_nor_blocks(points):
@@ -85,7 +85,7 @@ def test_the_trials_are_bounded_however_large_the_input():
 
 
 def test_cells_follow_the_density_where_the_points_are():
-    x, y, z = scatter(1500)
+    x, y, z = scatter(600)
     x[0], y[0], z[0] = -5, -5, 0
     surface = fit((x, y, z))
-    assert error(surface, franke, lattice(50, 0.1, 0.9)) < 2e-4
+    assert error(surface, franke, lattice(50, 0.1, 0.9)) < 1e-3

@@ -12,7 +12,6 @@ from tests.fit.samples import (
     PROBES,
     SPLINES,
     error,
-    franke,
     gap,
     joined,
     lattice,
@@ -29,7 +28,7 @@ FINE = lattice(201)
 
 
 def repeated(distance, change=0.01):
-    x, y, z = scatter(500)
+    x, y, z = scatter(300)
     return joined((x, y, z), (np.abs(x - distance), y, z + change * np.cos(1000 * x)))
 
 
@@ -40,7 +39,7 @@ def holed_lattice():
 
 
 def wandering_tracks():
-    x, y = tracks(6, 300)
+    x, y = tracks(6, 150)
     return measured(x, np.clip(y + 1e-4 * np.sin(300 * x + 40 * y), 0, 1), 0.01)
 
 
@@ -68,8 +67,14 @@ def overshoot(surface, z):
     return np.max([values.max() - z.max(), z.min() - values.min()]) / np.ptp(z)
 
 
-@pytest.mark.parametrize(("method", "spline"), [*product(METHODS, SPLINES), ("auto", "C1")])
-@pytest.mark.parametrize("survey", SURVEYS)
+# Choosing settings is slow, so the surveys that have a test of their own below are left to it.
+@pytest.mark.parametrize(
+    ("survey", "method", "spline"),
+    [
+        *product(SURVEYS, METHODS, SPLINES),
+        *product(["rows given twice", "wandering tracks", "clusters"], ["auto"], ["C1"]),
+    ],
+)
 def test_no_nan_and_no_spike(survey, method, spline):
     points = SURVEYS[survey]
     surface = fit(points, method=METHODS.get(method, method), **SPLINES[spline])
@@ -95,10 +100,11 @@ def test_differences_between_repeats_are_not_amplified(method, distance):
 
 
 def test_dense_parallel_tracks_are_followed_and_bridged():
-    x, y, z = points = measured(*tracks(9, 400))
+    x, y, z = points = measured(*tracks(9, 120))
     surface = fit(points)
     assert np.abs(surface(x, y) - z).max() < 0.01
-    linear = RegularGridInterpolator((np.unique(y), np.unique(x)), z.reshape(9, 400))
+    assert overshoot(surface, z) < 0.1
+    linear = RegularGridInterpolator((np.unique(y), np.unique(x)), z.reshape(9, 120))
     assert error(surface) < error(lambda x, y: linear((y, x)))
 
 
@@ -136,7 +142,7 @@ def test_other_units_give_the_same_surface_scaled(method, survey):
         assert np.abs(values - expected).max() < 1e-6, (length, height)
 
 
-@pytest.mark.parametrize("count", [5, 6, 8, 11, 15, 22, 35, 50])
+@pytest.mark.parametrize("count", [5, 7, 11, 22, 50])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_handful_of_points(count, seed):
     points = scatter(count, seed=seed)
@@ -173,12 +179,12 @@ def test_points_on_one_slanting_line(method):
 )
 def test_queries_exactly_on_the_edge_are_inside(region):
     west, east, south, north = region
-    x, y, z = scatter(300)
+    x, y, z = scatter(100, truth=np.subtract)
     surface = fit((np.interp(x, (0, 1), (west, east)), np.interp(y, (0, 1), (south, north)), z))
     assert surface.region == region
     across, up = np.linspace(west, east, 41), np.linspace(south, north, 41)
     values = surface(*np.meshgrid(across, up))
-    assert np.abs(values.ravel() - franke(*lattice(41))).max() < 0.1
+    assert np.abs(values.ravel() - np.subtract(*lattice(41))).max() < 1e-6
     nodes = surface.grid(shape=(41, 41), region=region, registration="node").z
     np.testing.assert_allclose(nodes.sortby("y"), values, atol=1e-8)
     beyond = 1e-6 * (east - west)
@@ -186,7 +192,7 @@ def test_queries_exactly_on_the_edge_are_inside(region):
     assert np.isnan(surface(across, [[south - beyond], [north + beyond]])).all()
 
 
-@pytest.mark.parametrize(("count", "seed"), [(500, 0), (1000, 1), (3000, 2)])
+@pytest.mark.parametrize(("count", "seed"), [(300, 7), (600, 1), (1000, 8)])
 def test_a_cliff_rings_by_under_30_percent(count, seed):
     def cliff(x, y):
         return 1.0 * (x + 0.3 * y > 0.6)

@@ -19,10 +19,10 @@ def spoiled(points, seed=0):
 @pytest.mark.parametrize("noise", [0, 0.02])
 @pytest.mark.parametrize("method", [*METHODS, "auto"])
 def test_outliers_leave_the_error_within_twice_the_clean_one(method, noise):
-    points, method = scatter(2000, noise), METHODS.get(method, method)
+    points, method = scatter(1000, noise), METHODS.get(method, method)
     surface = fit(spoiled(points), method=method, robust=True)
     assert error(surface) < max(2 * error(fit(points, method=method)), noise)
-    assert 40 <= surface.report["dropped"]["outlier"] < 60
+    assert 20 <= surface.report["dropped"]["outlier"] < 30
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -23,19 +23,20 @@ def test_a_corridor_costs_at_most_three_times_a_square(tmp_path, method):
     # Both have unit area, and the corridor's box is 100 times that.
     along, across, _ = scatter(100_000)
     corridor = 10 * along + 0.05 * (across - 0.5), 10 * along - 0.05 * (across - 0.5)
-    _, square = cost(measured(along, across, 0.01, ground), tmp_path / "square", method=method)
+    usual, square = cost(measured(along, across, 0.01, ground), tmp_path / "square", method=method)
     surface, costs = cost(measured(*corridor, 0.01, ground), tmp_path / "corridor", method=method)
     assert (costs <= 3 * square).all(), costs / square
-    assert error(surface, ground, corridor) < 0.03
+    # Much more of a corridor lies near an edge, where a fit sees one side only.
+    assert error(surface, ground, corridor) < 3 * error(usual, ground, (along, across))
     assert np.isfinite(surface(*lattice(100, 0.1, 9.9))).all()
 
 
 @pytest.mark.parametrize(
-    ("method", "stray"),
-    [("polynomial", (5000, 3000)), ("rbf", (0.5, -8000)), ("auto", (5000, 3000))],
+    ("method", "count", "stray"),
+    [("polynomial", 5000, (5000, 3000)), ("rbf", 5000, (0.5, -8000)), ("auto", 2000, (5000, 3000))],
 )
-def test_a_stray_point_spoils_neither_the_fit_nor_its_cost(tmp_path, method, stray):
-    points, inner = scatter(5000, 0.002), lattice(60, 0.02, 0.98)
+def test_a_stray_point_spoils_neither_the_fit_nor_its_cost(tmp_path, method, count, stray):
+    points, inner = scatter(count, 0.02), lattice(60, 0.02, 0.98)
     clean, usual = cost(points, tmp_path / "clean", method=method)
     with pytest.warns(UserWarning, match="1 stray point lies far"):
         surface, costs = cost(joined(points, np.c_[[*stray, 0.0]]), tmp_path / "all", method=method)

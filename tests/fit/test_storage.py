@@ -13,7 +13,7 @@ from dsplines import InputError, fit, fitting
 from dsplines.pipeline import exchange, workspace
 from dsplines.pipeline.events import Progress, listen
 from dsplines.spline.model import Model
-from tests.fit.samples import PROBES, SPLINES, derivatives, gap, scatter, with_void
+from tests.fit.samples import PROBES, SPLINES, derivatives, gap, scatter, take, with_void
 
 HOLED = with_void(scatter(1500, noise=0.02), 0.35)
 
@@ -33,9 +33,10 @@ def out_of_core():
     ids=lambda options: options["method"],
 )
 def test_out_of_core_gives_the_same_surface_and_leaves_nothing(options, tmp_path):
-    expected = fit(HOLED, **options)
+    points = take(HOLED, slice(300)) if options["method"] == "auto" else HOLED
+    expected = fit(points, **options)
     with out_of_core():
-        surface = fit(HOLED, block_cells=16, scratch=tmp_path, **options)
+        surface = fit(points, block_cells=16, scratch=tmp_path, **options)
     assert gap(expected, surface) < 1e-9
     assert not list(tmp_path.iterdir())
     for name in "points_used", "dropped", "settings", "cells", "levels":

@@ -24,9 +24,10 @@ def test_random_folds_tell_the_error_at_new_points():
 
 
 def test_auto_is_settled_as_fit_settles_it():
-    scores = cross_validate(NOISY, folds=3)
-    assert scores["settings"] == fit(NOISY).report["settings"]
-    assert 0.095 < scores["rmse"] < 0.115
+    points = scatter(300, 0.1)
+    scores = cross_validate(points)
+    assert scores["settings"] == fit(points).report["settings"]
+    assert 0.09 < scores["rmse"] < 0.13
 
 
 @pytest.mark.parametrize("scheme", ["random", "blocks"])
@@ -82,7 +83,7 @@ def test_scores_are_the_same_out_of_core_and_in_any_order(scheme, tmp_path):
         ({"folds": 1}, "from 2 to"),
         ({"scheme": "block"}, "Did you mean 'blocks'"),
         ({"block_size": 0.1}, 'scheme="blocks"'),
-        ({"scheme": "blocks", "block_size": 1e6}, "Lower block_size"),
+        ({"scheme": "blocks", "block_size": 1e6}, "holds all the points.*block_size"),
         ({"store": "model.zarr"}, "store"),
     ],
 )

@@ -12,8 +12,8 @@ EVERY = pytest.mark.parametrize("method", [*METHODS.values(), "auto"], ids=[*MET
 
 @EVERY
 def test_poor_points_with_small_weights_do_little_harm(method):
-    good, poor = scatter(500, 0.002), scatter(500, 0.2, seed=1)
-    points, weights = joined(good, poor), np.repeat([0.002**-2, 0.2**-2], 500)
+    good, poor = scatter(300, 0.002), scatter(300, 0.2, seed=1)
+    points, weights = joined(good, poor), np.repeat([0.002**-2, 0.2**-2], 300)
     weighted = error(fit(points, weights=weights, method=method))
     assert weighted < error(fit(points, method=method)) / 3
     if method != METHODS["rbf"]:  # Plain interpolation smooths too little to ignore a point.
