@@ -67,12 +67,12 @@ def overshoot(surface, z):
     return np.max([values.max() - z.max(), z.min() - values.min()]) / np.ptp(z)
 
 
-# Choosing settings is slow, so the surveys that have a test of their own below are left to it.
+# Choosing settings is slow, so it meets repeats, tracks and lattices in the tests below instead.
 @pytest.mark.parametrize(
     ("survey", "method", "spline"),
     [
         *product(SURVEYS, METHODS, SPLINES),
-        *product(["rows given twice", "wandering tracks", "clusters"], ["auto"], ["C1"]),
+        *product(["clusters"], ["auto"], ["C1"]),
     ],
 )
 def test_no_nan_and_no_spike(survey, method, spline):

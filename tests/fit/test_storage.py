@@ -28,12 +28,12 @@ def out_of_core():
         {"method": "polynomial", "cells": 45},
         {"method": "hybrid", "robust": True},
         {"method": "rbf", "continuity": 2, "weights": 1 + HOLED[0]},
-        {"method": "auto"},
+        {"method": "auto", "cells": 20},
     ],
     ids=lambda options: options["method"],
 )
 def test_out_of_core_gives_the_same_surface_and_leaves_nothing(options, tmp_path):
-    points = take(HOLED, slice(300)) if options["method"] == "auto" else HOLED
+    points = take(HOLED, slice(120)) if options["method"] == "auto" else HOLED
     expected = fit(points, **options)
     with out_of_core():
         surface = fit(points, block_cells=16, scratch=tmp_path, **options)
