@@ -26,6 +26,8 @@ _KERNELS = (
     "polyharmonic5",
     "polyharmonic7",
 )
+#: For each kernel, the usual one across voids. Real fields are rougher over long distances.
+_VOID_KERNELS = 0, 1, 1, 2, 3, 3
 #: The noise's variance, over the kernel at one spacing.
 _NOISES = (0.0, 0.002, 0.012, 0.06, 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
 #: The fewest points in a domain, and the widest patch.
@@ -37,7 +39,8 @@ _LEAST_GAIN = 0.002
 #: A fit that takes twice as long must lower the error by this share, once it is slow enough
 #: to notice.
 _PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.025, 2.0
-_MOST_TRIALS = 48
+#: The walk ends where it is after this many trials, or this many modelled seconds in them.
+_MOST_TRIALS, _MOST_SECONDS = 48, 4.0
 
 
 class _Rungs(NamedTuple):
@@ -49,7 +52,7 @@ class _Rungs(NamedTuple):
     effort: int = 0
     kernel: int = 2
     noise: int = 3
-    #: Steps from the kernel to the one for voids.
+    #: Steps from the usual kernel for voids.
     void: int = 0
 
 
@@ -89,7 +92,6 @@ class _Search:
             size = planner.default_size(Polynomial(), least) * 2 ** (rungs.size / 2)
             mesh = planner.mesh(planner.allowed(size))
             return mesh, planner.recipe(Polynomial(), mesh, least)
-        void = min(rungs.kernel, 3) + rungs.void
         ladders = (rungs.effort, _EFFORTS), (rungs.kernel, _KERNELS), (rungs.noise, _NOISES)
         if not all(0 <= rung < len(ladder) for rung, ladder in ladders):
             return None
@@ -97,6 +99,7 @@ class _Search:
         weighted = planner.sample.points.weights is not None
         if weighted and not rungs.noise:
             return None
+        void = _VOID_KERNELS[rungs.kernel] + rungs.void
         # The patches are too small to show how a smooth kernel overshoots in a large void.
         if not (0 <= void <= min(max(rungs.kernel, 2), 3) and -3 <= rungs.size <= 4):
             return None
@@ -112,18 +115,23 @@ class _Search:
         )
         return mesh, planner.recipe(method, mesh, least)
 
+    def seconds(self, candidate: tuple[Mesh, Recipe], share: float = 1.0) -> float:
+        """The modelled time to fit a share of the sites."""
+        planner, size = self.planner, self.planner.size_of(candidate[0])
+        cells, density = planner.active_cells(size), (size / planner.spacing) ** 2
+        return share * _seconds(candidate[1], cells, planner.survey.count, density)
+
     def price(self, candidate: tuple[Mesh, Recipe]) -> float:
         """What the whole fit's time adds to the logarithm of a candidate's error."""
-        planner, size = self.planner, self.planner.size_of(candidate[0])
-        density = (size / planner.spacing) ** 2
-        seconds = _seconds(candidate[1], planner.active_cells(size), planner.survey.count, density)
-        return _PRICE_OF_DOUBLING * math.log2(1 + seconds / _NOTICED_SECONDS)
+        return _PRICE_OF_DOUBLING * math.log2(1 + self.seconds(candidate) / _NOTICED_SECONDS)
 
     def scores(self, places: list[_Rungs]) -> list[float]:
         """Try the places that are new, side by side. A lower score is better."""
         candidates = [self.candidate(place) for place in places]
         new = [one for one in dict.fromkeys(candidates) if one and one not in self.errors]
-        new = new[: _MOST_TRIALS - len(self.errors)]
+        share = len(self.trials.training.z) / self.planner.density.count
+        spent = sum(self.seconds(one, share) for one in self.errors)
+        new = new[: _MOST_TRIALS - len(self.errors)] if spent < _MOST_SECONDS else []
         errors = self.runner.map("choose settings", partial(_error, self.trials), new)
         self.errors.update(zip(new, errors, strict=True))
         return [
@@ -163,7 +171,7 @@ def choose(planner: Planner, runner: Runner) -> tuple[Mesh, Recipe, dict[str, An
         return None
     search = _Search(planner, trials, runner)
     search.scores([_Rungs(False), _Rungs(True)])
-    places = [search.walk(_Rungs(True), "effort", "size")]
+    places = [search.walk(_Rungs(True), "effort", "size"), _Rungs(False)]
     if min(search.errors.values()) > _EXACT:
         ladders = "noise", "kernel", "size", "effort", "noise", "kernel", "void"
         places.insert(0, search.walk(_Rungs(False), *ladders))

@@ -23,6 +23,7 @@ from dsplines.pipeline.runner import Runner
 from dsplines.pipeline.survey import Survey
 from dsplines.pipeline.workspace import Workspace
 from dsplines.spline.mesh import Mesh
+from dsplines.spline.model import Model
 
 #: Lengths are in spacings. A window's points are judged in its core, and inform from its margin.
 CORE, MARGIN = 48, 5
@@ -34,6 +35,8 @@ _MOST_DENSITY = 3
 #: Single points go with any that all but repeat them, which would give the answer away.
 _SINGLE_SIDE = 1 / 64
 _PATCH_SIDES, _PATCH_SHARE = (3.5, 7.0), 0.06
+#: Overshoot beyond this share of the values' range raises the error, at this rate.
+_HARMLESS_RINGING, _PRICE_OF_RINGING = 0.2, 5.0
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,7 @@ class Trials:
     sides: tuple[float, float]
     #: The length of a unit of x, in units of y.
     shape: float
+    spacing: float
 
     def error(self, cell_size: tuple[float, float], recipe: Recipe) -> float:
         """The geometric mean of the errors at single points and in patches, over the spread.
@@ -111,7 +115,25 @@ class Trials:
         losses = np.abs(model.in_own_layers(probes.x, probes.y, probes.layer) - probes.z)
         kinds = [kind for kind in (self.in_patch, ~self.in_patch) if kind.any()]
         means = [np.average(losses[kind], weights=probes.weights[kind]) for kind in kinds]
-        return float(np.prod(means) ** (1 / len(means)))
+        penalty = 1 + _PRICE_OF_RINGING * max(self._ringing(model) - _HARMLESS_RINGING, 0)
+        return float(np.prod(means) ** (1 / len(means)) * penalty)
+
+    def _ringing(self, model: Model) -> float:
+        """How far the fit leaves its values' range beside the data, as a share of the range.
+
+        A mean error hardly notices that, and would choose a fit that rings at a cliff.
+        """
+        points = self.training
+        assert points.layer is not None
+        starts = np.flatnonzero(np.diff(points.layer, prepend=-1))
+        low, high = np.minimum.reduceat(points.z, starts), np.maximum.reduceat(points.z, starts)
+        # Steps by the golden angle look all around.
+        steps = 0.5 * self.spacing * np.exp(2.4j * np.arange(len(points.z)))
+        x = np.clip(points.x + steps.real / self.shape, 0, self.sides[0])
+        y = np.clip(points.y + steps.imag, 0, self.sides[1])
+        values = model.in_own_layers(x, y, points.layer)
+        beyond = np.maximum(values - high[points.layer], low[points.layer] - values)
+        return float(beyond.max() / ((high - low).max() or 1.0))
 
 
 def _place(planner: Planner, length: float) -> tuple[_Windows, Floats, Floats, int]:
@@ -205,5 +227,5 @@ def draw_trials(planner: Planner, length: float, runner: Runner) -> Trials | Non
     if not training:
         return None
     return Trials(
-        join(training), join(probes), np.concatenate(in_patch), windows.sides, planner.shape
+        join(training), join(probes), np.concatenate(in_patch), windows.sides, planner.shape, length
     )

@@ -40,7 +40,8 @@ def splits(path: Path, seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]
     random = np.random.default_rng(seed)
     for name, groups in ("points", np.arange(len(rows))), ("gaps", squares):
         hidden = (random.random(groups.max() + 1) < LEFT_OUT)[groups]
-        yield name, rows[~hidden], rows[hidden]
+        if hidden.any():
+            yield name, rows[~hidden], rows[hidden]
 
 
 def by_dsplines(sites: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
