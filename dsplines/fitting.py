@@ -91,7 +91,7 @@ def fit(
     min_points, max_points
         A local domain grows below the first and is thinned above the second.
     robust
-        Whether to find gross outliers and give them no weight.
+        Whether to find gross outliers and leave them out.
     aspect
         For axes in unlike units: how many units of x are as far as one of y. "auto" makes the
         region square.

@@ -13,7 +13,8 @@ def open(
 ) -> Any:
     """Open what `save`, `fit(store=...)` or `dsplines fit` wrote.
 
-    A Surface reads its blocks as they are needed, so its store must stay in place.
+    A Surface reads its blocks as they are needed, so its store must stay in place. After the
+    store is overwritten, open it again.
 
     Parameters
     ----------

@@ -16,12 +16,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+#: The folders whose helpers and constants a folder's kernels may use, beside its own and this one.
+_USES = {"local": ("spline",), "blocks": ("spline", "local")}
+
+
 @cache
 def _digest(folder: Path) -> str:
-    """Hash the kernels that a kernel in this folder may call."""
-    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
-    texts = (path.read_bytes() for path in paths)
-    return hashlib.sha256(b"".join(text for text in texts if b"compiled" in text)).hexdigest()[:8]
+    """Hash the code that a kernel in this folder may depend on."""
+    here = Path(__file__).parent
+    folders = [here, folder, *(here.with_name(name) for name in _USES.get(folder.name, ()))]
+    paths = (path for each in folders for path in sorted(each.glob("*.py")))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()[:8]
 
 
 def kernel(function: Function) -> Function:

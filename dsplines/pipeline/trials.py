@@ -48,6 +48,8 @@ class _Windows:
     layers: Integers
     sides: tuple[float, float]
     most_sites: int
+    #: The share of each window's sites that is worth reading, so that tasks return few.
+    shares: Floats
 
 
 def _merge_sites(points: Batch, hashes: Integers, most: int) -> tuple[Batch, Integers]:
@@ -79,8 +81,9 @@ def _collect(
             if len(near):
                 weights = np.ones(len(near)) if batch.weights is None else batch.weights[near]
                 points = Batch(x[near], batch.y[near], batch.z[near], weights)
-                hashes = pick(points.x, points.y, points.z, None, (west, east, south, north))[1]
-                sites = _merge_sites(points, hashes, windows.most_sites)
+                bounds, share = (west, east, south, north), windows.shares[number]
+                chosen, hashes = pick(points.x, points.y, points.z, None, bounds, share)
+                sites = _merge_sites(subset(points, chosen), hashes, windows.most_sites)
                 found.append((number, float(weights.sum()), *sites))
     return found
 
@@ -163,12 +166,12 @@ def _place(planner: Planner, length: float) -> tuple[_Windows, Floats, Floats, i
         chances -= (1 - members[taken] / members.sum()) ** (first[taken[-1]] + 1)
     starts = low + tiles[taken, 1:] * core
     corners = np.clip(starts - MARGIN * unit, low, low + span - sides)
-    windows = _Windows(
-        corners,
-        tiles[taken, 0].astype(np.int64),
-        tuple(sides),
-        int(_MOST_DENSITY * max(np.prod(sides / unit), CORE**2)),
-    )
+    most = int(_MOST_DENSITY * max(np.prod(sides / unit), CORE**2))
+    # A few sample points in a tile say little of its count, which is then judged by its area.
+    by_area = np.prod(sides / unit) * (length / planner.spacing) ** 2
+    expected = np.where(members[taken] > 30, members[taken] / planner.sample.share, by_area)
+    layers = tiles[taken, 0].astype(np.int64)
+    windows = _Windows(corners, layers, tuple(sides), most, np.minimum(2 * most / expected, 1))
     cores = np.stack([starts - corners - 1e-6 * core, starts - corners + core * (1 + 1e-6)], 2)
     return windows, cores.reshape(-1, 4), chances, min(room // max(len(taken), 1), _MOST_FOLDS)
 
@@ -202,7 +205,8 @@ def draw_trials(planner: Planner, length: float, runner: Runner) -> Trials | Non
     training: list[Batch] = []
     probes, in_patch = [], []
     for number, (west, east, south, north) in enumerate(cores):
-        if not (parts := [part[1:] for part in found if part[0] == number]):
+        parts = [part[1:] for part in found if part[0] == number]
+        if not any(len(hashes) for _, _, hashes in parts):
             continue
         totals, batch_list, hashes = zip(*parts, strict=True)
         points, _ = _merge_sites(join(batch_list), np.concatenate(hashes), windows.most_sites)
