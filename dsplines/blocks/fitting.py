@@ -20,6 +20,9 @@ from dsplines.spline.pyramid import Level
 from dsplines.spline.records import SITE_STEPS
 from dsplines.spline.stencils import REACH
 
+#: How many outcomes a cell can have.
+OUTCOMES = 2 * FELL_BACK
+
 
 class Block(NamedTuple):
     """A fitted block."""
@@ -109,4 +112,4 @@ def fit_block(
         # Stand-ins are no data.
         state[_cells(layout, key, distances, 0) > 0] &= 1
     own = outcomes[REACH:, REACH:][: len(active), : active.shape[1]]
-    return Block(block, state, np.bincount(own[active], minlength=2 * FELL_BACK))
+    return Block(block, state, np.bincount(own[active], minlength=OUTCOMES))

@@ -16,7 +16,7 @@ import numpy as np
 
 from dsplines.arrays import Floats, Integers, States
 from dsplines.blocks import voids
-from dsplines.blocks.fitting import fit_block, inspect_block
+from dsplines.blocks.fitting import OUTCOMES, fit_block, inspect_block
 from dsplines.blocks.routing import Route, route_points
 from dsplines.blocks.window import CELL_CAPACITY, Layout
 from dsplines.errors import InputError
@@ -194,7 +194,10 @@ def _fit_level(
     blocks = store or BlocksInMemory(
         keys, [block for result in results for block in result["blocks"]]
     )
-    return Level(tiling, blocks), np.sum([result["outcomes"] for result in results], axis=0), probed
+    outcomes = sum(
+        (np.array(result["outcomes"]) for result in results), np.zeros(OUTCOMES, np.int64)
+    )
+    return Level(tiling, blocks), outcomes, probed
 
 
 def fit_model(

@@ -1,12 +1,14 @@
 """Speed beside GMT and SciPy, on rough noisy terrain. Run nothing else meanwhile.
 
-python workflows/benchmarks/speed.py [gmt] [griddata] [evaluation] [start] [stages]
+python workflows/benchmarks/speed.py [gmt] [griddata] [evaluation] [corridor] [network] [start] [stages]
 """
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +87,36 @@ def evaluation() -> None:
             print(f"  {cores}: {rate:.1f} million, {their_seconds / seconds:.1f} times")
 
 
+def corridor() -> None:
+    """A diagonal corridor that fills 1% of its box, over the same points in a square."""
+
+    def cost(points: Any, method: str) -> np.ndarray:
+        seconds, surface = timed(lambda: dsplines.fit(points, method=method), 3)
+        with tempfile.TemporaryDirectory() as folder:
+            surface.save(f"{folder}/model")
+            return np.array([seconds, sum(file.stat().st_size for file in Path(folder).rglob("*"))])
+
+    for count, method in itertools.product((100_000, 1_000_000), ("polynomial", "auto")):
+        along, across, z = square = survey(count)
+        x, y = 10 * along + 0.05 * (across - 0.5), 10 * along - 0.05 * (across - 0.5)
+        z = terrain(x, y) + z - terrain(along, across)
+        seconds, size = cost((x, y, z), method) / cost(square, method)
+        print(f"{count:,} points, {method}: {seconds:.1f} times the time, {size:.1f} the storage")
+
+
+def network() -> None:
+    """1,000 times at 200 stations, with a tenth of the readings missing, to maps of 100 x 100."""
+    random = np.random.default_rng(3)
+    (x, y), drift = random.random((2, 200)), np.linspace(0, 1, 1000)[:, None]
+    values = np.where(random.random((1000, 200)) < 0.1, np.nan, terrain(x / 4 + drift, y / 4))
+    stations = {"x": ("station", x), "y": ("station", y)}
+    readings = xarray.Dataset({"z": (("time", "station"), values)}, stations)
+    for method in "polynomial", "auto":
+        fit = partial(dsplines.fit, readings, method=method)
+        seconds, _ = timed(lambda fit=fit: fit().grid(shape=(100, 100)).compute(), 3)
+        print(f"{method}: {seconds:.1f} s")
+
+
 def start() -> None:
     """The command's start: help, the first run with no kernels cached, and a later one."""
     with tempfile.TemporaryDirectory() as folder:
@@ -128,6 +160,6 @@ def stages() -> None:
 
 if __name__ == "__main__":
     parts = {"gmt": against_gmt, "griddata": against_griddata}
-    parts |= {part.__name__: part for part in (evaluation, start, stages)}
+    parts |= {part.__name__: part for part in (evaluation, corridor, network, start, stages)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
