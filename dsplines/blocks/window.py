@@ -10,6 +10,7 @@ import numpy as np
 from dsplines.arrays import Bytes, Floats, Integers
 from dsplines.blocks.hashing import point_hash
 from dsplines.blocks.routing import cell_of
+from dsplines.compiled.lanes import prefetch
 from dsplines.compiled.policy import helper, kernel, signed, unsigned
 from dsplines.local.domain import WEIGHT, U, V, Window, Z
 from dsplines.spline.mesh import Mesh, Tiling
@@ -20,6 +21,8 @@ CELL_CAPACITY = 1024
 _STEPS = 2.0**14
 #: Points closer than this, in cells, count as one site when a domain grows.
 _SAME_SITE = 1.1e-3
+#: Points are asked for this many steps before their use, since they miss the cache.
+_AHEAD = 16
 _GAPS = (1 << 20, 200_003, 44_842, 19_930, 8858, 3937, 1750, 701, 301, 132, 57, 23, 10, 4, 1)
 
 
@@ -73,7 +76,7 @@ class Layout:
         """Sort a block's points by cell."""
         frame, mesh = self.frame(key), self.mesh
         starts, totals = np.zeros((2, frame.height + 1, frame.width + 1), np.int64)
-        scratch, out = np.empty((3, len(points)), np.int64), np.empty((len(points), 4))
+        scratch, out = np.empty((3, len(points) + _AHEAD), np.int64), np.empty((len(points) + 1, 4))
         count = _arrange(points, frame, self.capacity, scratch, starts, totals, out)
         width, height = mesh.cell_size
         shapes = np.full(frame.height, width / (height * mesh.aspect))
@@ -115,16 +118,23 @@ def _shell_sort(hashes: Integers, order: Integers, start: int, end: int) -> None
 
 
 @helper
-def _sites(points: Floats, start: int, count: int) -> int:
-    """Count a cell's points, less those that all but repeat an earlier one."""
-    sites = min(count, 1)
-    for point in range(unsigned(start + 1), unsigned(start + count)):
+def _total_sites(points: Floats, starts: Integers, before: Integers, totals: Integers) -> None:
+    """Fill `totals`, leaving out the points that all but repeat an earlier one."""
+    before[0] = sites = 0
+    for point in range(len(points)):
         u, v, new = points[point, U], points[point, V], True
-        # Exact repeats are neighbours in the order, so a crowded cell needs no long search.
-        for other in range(unsigned(max(start, signed(point) - 4)), point):
-            new &= abs(points[other, U] - u) + abs(points[other, V] - v) > _SAME_SITE
+        # Exact repeats are neighbours in the order, so a short search finds them.
+        for back in range(1, 4):
+            other = unsigned(max(point - back, 0))
+            apart = abs(points[other, U] - u) + abs(points[other, V] - v)
+            new &= (apart > _SAME_SITE) | (point < back)
         sites += new
-    return sites
+        before[point + 1] = sites
+    for row in range(len(starts) - 1):
+        first = before[starts[row, 0]]
+        for column in range(starts.shape[1]):
+            in_row = before[unsigned(starts[row, column])] - first
+            totals[row + 1, column] = totals[row, column] + in_row
 
 
 @kernel
@@ -147,6 +157,9 @@ def _arrange(
     for cell in range(len(cursors)):
         cursors[cell], start = start, start + cursors[cell]
     for point in range(len(points)):
+        later = cursors[unsigned(cells[min(point + _AHEAD, len(points) - 1)])]
+        prefetch(hashes, later)
+        prefetch(order, later)
         cell = unsigned(cells[point])
         at, weight = unsigned(cursors[cell]), points[point, WEIGHT] if weighted else 1.0
         u, v = points[point, U] * _STEPS, points[point, V] * _STEPS
@@ -154,16 +167,15 @@ def _arrange(
         cursors[cell] += 1
     start, kept = signed(0), signed(0)
     for row in range(frame.height):
-        sites = 0
         for column in range(frame.width + 1):
             end, starts[row, column] = starts[row, column], kept
-            totals[row + 1, column] = totals[row, column] + sites
             if end == start:
                 continue
             few = end - start <= 24
             if not few:
                 _shell_sort(hashes, order, start, end)
             for item in range(unsigned(start), unsigned(min(end, start + capacity))):
+                prefetch(points, order[signed(item) + _AHEAD] * points.shape[1])
                 rank = signed(item) - start
                 if few:
                     # Counting has no branch to mispredict, which sorting has.
@@ -174,7 +186,6 @@ def _arrange(
                 out[at, U], out[at, V] = points[point, U], points[point, V]
                 out[at, Z] = points[point, Z]
                 out[at, WEIGHT] = points[point, WEIGHT] if weighted else 1.0
-            count = min(end - start, capacity)
-            sites += _sites(out, kept, count)
-            start, kept = end, kept + count
+            start, kept = end, kept + min(end - start, capacity)
+    _total_sites(out[:kept], starts, cells, totals)
     return kept

@@ -67,6 +67,7 @@ FITTING = (
 METHOD = (
     Setting("degree", whole, "N", "polynomial, hybrid: the starting degree."),
     Setting("min_singular_value", number, "X", "polynomial, hybrid: the reliability threshold."),
+    Setting("taper", number, "X", "polynomial: how fast weights fall with distance; 0 for not."),
     Setting("min_singular_value_polynomial", number, "X", "hybrid: that of its fall-back."),
     Setting("kernel", text, "NAME", "hybrid, rbf: tps, mq, gauss, polyharmonic3..."),
     Setting("scale", number, "X", "hybrid, rbf: the kernel's width, in domain diameters."),

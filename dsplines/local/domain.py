@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.arrays import Booleans, Floats, Integers
-from dsplines.compiled.policy import helper, signed, unsigned
+from dsplines.compiled.lanes import load, store
+from dsplines.compiled.policy import helper, signed
 
 #: The columns of an array of points.
 U, V, Z, WEIGHT = range(4)
@@ -19,6 +20,7 @@ class Window(NamedTuple):
     """The points in a block and its halo, in cell units, sorted by cell."""
 
     #: Shaped (n, 4), by row, then column, then in an order that depends on the points alone.
+    #: A spare row follows in memory.
     points: Floats
     #: Where each cell's points start; a last column ends each row.
     starts: Integers
@@ -52,6 +54,8 @@ class Buffers(NamedTuple):
 
     points: Floats
     clusters: Floats
+    #: Ones at the places of u, then of v, in a pair of points.
+    axes: Floats
 
 
 def widen(mask: Booleans, cells: int) -> Booleans:
@@ -76,7 +80,8 @@ def buffers(window: Window, limits: Limits) -> tuple[Buffers, int]:
     """Return room for any domain, and a bound on its points after thinning."""
     before = capacity(window, limits)
     after = min(before, limits.max_points)
-    return Buffers(np.empty((before, 4)), np.empty((after + 1, 5))), after
+    axes = np.tile(np.eye(2, 4), 2)
+    return Buffers(np.empty((before + 2, 4)), np.empty((after + 1, 5)), axes), after
 
 
 @helper
@@ -138,7 +143,7 @@ def _describe(room: Buffers, cluster: int, start: int, end: int, shape: float, n
 @helper
 def _split(room: Buffers, count: int, wanted: int, shape: float, near: float) -> int:
     """Halve the widest cluster until there are enough; return their number."""
-    points, clusters = room
+    points, clusters, _ = room
     made, start, middle, end, widest = signed(0), signed(0), signed(0), count, signed(0)
     while True:
         _describe(room, made, middle, end, shape, near)
@@ -166,7 +171,7 @@ def _split(room: Buffers, count: int, wanted: int, shape: float, near: float) ->
 @helper
 def _thin(room: Buffers, count: int, limits: Limits, shape: float) -> int:
     """Replace the points with one for each cluster."""
-    points, clusters = room
+    points, clusters, _ = room
     near = limits.patch * 1.0 if limits.merge else np.inf
     made = _split(room, count, limits.max_points, shape, near)
     for cluster in range(made):
@@ -215,14 +220,14 @@ def gather(
     shape = window.shapes[(low + high) // 2]
     west, east, south, north = _grow(window.totals, limits, shape, left, right, low, high)
     centre_u, centre_v = column + patch / 2, row + patch / 2
-    source, points, count = window.points, room.points, 0
+    centres = load(room.axes, 0) * centre_u + load(room.axes, 1) * centre_v
+    count = 0
     for line in range(south, north):
         start, end = window.starts[line, west], window.starts[line, east]
-        for point in range(unsigned(start), unsigned(end)):
-            at = unsigned(count)
-            points[at, U], points[at, V] = source[point, U] - centre_u, source[point, V] - centre_v
-            points[at, Z], points[at, WEIGHT] = source[point, Z], source[point, WEIGHT]
-            count += 1
+        # Two points move at once, for which both arrays have a spare row.
+        for point in range(0, end - start, 2):
+            store(load(window.points, start + point, 0) - centres, room.points, count + point, 0)
+        count += end - start
     sites = _count(window.totals, west, east, south, north)
     flags = GREW * (sites > _count(window.totals, left - 1, right + 1, low - 1, high + 1))
     if count > limits.max_points:

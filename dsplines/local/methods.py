@@ -10,6 +10,7 @@ from dsplines.local.kernels import KERNELS
 
 HIGHEST_DEGREE = 6
 LARGEST_PATCH = 8
+_STEEPEST_TAPER = 100
 
 
 def _check(method: Any, name: str, check: Callable[..., Any], *limits: Any, **kinds: Any) -> None:
@@ -42,18 +43,25 @@ class Polynomial:
         The degree is lowered until the least singular value of the local matrix of Bernstein
         polynomials is at least this. By default it follows the noise in each domain, from 0.3
         for noisy data down to 1e-5 for exact data.
+    taper
+        How fast weights fall with the distance from the cell: 0 not at all, and 10 so fast that
+        the fit all but passes through the points. By default 2, or 0 with `min_singular_value`.
 
     Examples
     --------
     >>> Polynomial(degree=2)
-    Polynomial(degree=2, min_singular_value=None)
+    Polynomial(degree=2, min_singular_value=None, taper=None)
     """
 
     degree: int | None = None
     min_singular_value: float | None = None
+    taper: float | None = None
 
     def __post_init__(self) -> None:
         _check(self, "degree", checks.whole, 0, HIGHEST_DEGREE)
+        _check(self, "taper", checks.number, zero=True)
+        if (self.taper or 0) > _STEEPEST_TAPER:
+            raise InputError(f"taper must be from 0 to {_STEEPEST_TAPER}, not {self.taper:g}.")
         _check(self, "min_singular_value", checks.number, zero=True)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from dsplines.arrays import Booleans, Bytes, Floats, Integers
 from dsplines.compiled.lanes import (
     WIDTH,
+    Lanes,
     absolute,
     aligned,
     fill,
@@ -21,6 +22,7 @@ from dsplines.compiled.lanes import (
     root,
     store,
     total,
+    transpose,
 )
 from dsplines.compiled.lanes import where_less as less
 from dsplines.compiled.policy import helper, kernel, signed, truth, unsigned
@@ -44,12 +46,15 @@ class _Work(NamedTuple):
     trial: Floats
     floor: Floats
     solution: Floats
-    #: The number of sites, the middle and half the range of their values, the sum of squares
-    #: about the middle, and the final degree.
+    #: One number a lane in each of the rows below.
     summary: Floats
+    #: Two points of each lane.
+    pair: Floats
 
 
-_COUNT, _LEVEL, _SPREAD, _SQUARES, _DEGREE, _SHIFT = range(6)
+#: The numbers of points and of sites; the middle and half the range of the values, and the sum
+#: of squares about the middle; the final degree; the cell's shape; the threshold's square.
+_ROWS, _COUNT, _LEVEL, _SPREAD, _SQUARES, _DEGREE, _SHAPE, _SHIFT = range(8)
 
 
 @cache
@@ -208,6 +213,28 @@ def _solve_in_range(work: _Work, powers: Integers, guarded: bool) -> None:
 
 
 @helper
+def _taper(points: Floats, count: int, shape: Lanes, taper: float) -> None:
+    """Lower the weights with the distance from the cell's centre, and keep their sum."""
+    whole = squares = tapered = fill(1e-300)
+    for point in range(count):
+        x, y, weight = (
+            load(points, point, U) * shape,
+            load(points, point, V),
+            load(points, point, WEIGHT),
+        )
+        store(x * x + y * y, points, point, _SCRATCH)
+        whole, squares = whole + weight, squares + weight * (x * x + y * y)
+    rate = taper * whole / maximum(squares, 0.25 * whole)
+    for point in range(count):
+        divisor = 1.0 + rate * load(points, point, _SCRATCH)
+        weight = load(points, point, WEIGHT) / (divisor * divisor * divisor)
+        store(weight, points, point, WEIGHT)
+        tapered += weight
+    for point in range(count):
+        store(load(points, point, WEIGHT) * (whole / tapered), points, point, WEIGHT)
+
+
+@helper
 def _solve(
     work: _Work, count: int, degree: int, powers: Integers, norms: Floats, threshold: float
 ) -> None:
@@ -230,45 +257,80 @@ def _solve(
             store(before + load(work.system, terms, term), work.solution, term)
 
 
+@helper
+def _to_lanes(rooms: Floats, count: int, work: _Work) -> None:
+    """Interleave the lanes' points, pad them with weightless ones, and find their range."""
+    pair, summary = work.pair, work.summary
+    low, high = fill(np.inf), fill(-np.inf)
+    for first in range(0, count, 2):
+        for lane in range(WIDTH):
+            store(load(rooms, lane, first, 0), pair, lane)
+        transpose(pair, pair)
+        for step in range(2):
+            point, rows = first + step, load(summary, _ROWS)
+            for item in range(4):
+                store(less(point, rows, load(pair, 4 * step + item), 0.0), work.points, point, item)
+            z = load(pair, 4 * step + Z)
+            low, high = (
+                minimum(less(point, rows, z, low), low),
+                maximum(less(point, rows, z, high), high),
+            )
+    store(less(high, low, 0.0, (low + high) * 0.5), summary, _LEVEL)
+    store(less(high, low, 0.0, (high - low) * 0.5), summary, _SPREAD)
+
+
+@helper
+def _gather(
+    window: Window,
+    limits: Limits,
+    room: Buffers,
+    rooms: Floats,
+    corner: tuple[int, int],
+    cells: Integers,
+    work: _Work,
+    outcomes: Bytes,
+) -> int:
+    """Put the domains of up to WIDTH cells in the lanes; return the most points in one."""
+    summary, most = work.summary, 0
+    store(0.0, summary, _ROWS)
+    for lane in range(len(cells)):
+        row, column = cells[lane, 0], cells[lane, 1]
+        own = Buffers(rooms[lane], room.clusters, room.axes)
+        count, sites, flags, shape = domain.gather(
+            window, limits, corner[0] + column, corner[1] + row, own
+        )
+        summary[_ROWS, lane], summary[_COUNT, lane], summary[_SHAPE, lane] = count, sites, shape
+        outcomes[row, column], most = flags, max(most, count)
+    _to_lanes(rooms, signed(most), work)
+    return most
+
+
 @kernel
 def _fit(
     window: Window,
     limits: Limits,
     room: Buffers,
+    rooms: Floats,
     work: _Work,
     degree: int,
     powers: Integers,
     norms: Floats,
     threshold: float,
+    taper: float,
     corner: tuple[int, int],
     cells: Integers,
     polynomials: Floats,
     outcomes: Bytes,
 ) -> None:
-    points, summary, width = work.points, work.summary, outcomes.shape[1]
+    summary = work.summary
     for first in range(0, len(cells), WIDTH):
-        lanes, most = min(WIDTH, len(cells) - first), 0
-        for lane in range(lanes):
-            row, column = divmod(cells[first + lane], width)
-            count, sites, flags, _ = domain.gather(
-                window, limits, corner[0] + column, corner[1] + row, room
-            )
-            low = high = room.points[0, Z] if count else 0.0
-            for point in range(most, count):
-                for item in range(4):
-                    store(0.0, points, point, item)
-            for point in range(unsigned(count)):
-                points[point, U, lane] = room.points[point, U]
-                points[point, V, lane] = room.points[point, V]
-                points[point, Z, lane] = room.points[point, Z]
-                low, high = min(low, room.points[point, Z]), max(high, room.points[point, Z])
-                points[point, WEIGHT, lane] = room.points[point, WEIGHT]
-            summary[_COUNT, lane], summary[_LEVEL, lane] = sites, (low + high) / 2
-            summary[_SPREAD, lane] = (high - low) / 2
-            outcomes[row, column], most = flags, max(most, count)
-        _solve(work, signed(most), degree, powers, norms, threshold)
-        for lane in range(lanes):
-            row, column = divmod(cells[first + lane], width)
+        some = cells[first : first + WIDTH]
+        most = _gather(window, limits, room, rooms, corner, some, work, outcomes)
+        if taper:
+            _taper(work.points, most, load(summary, _SHAPE), taper)
+        _solve(work, most, degree, powers, norms, threshold)
+        for lane in range(len(some)):
+            row, column = unsigned(some[lane, 0]), unsigned(some[lane, 1])
             for term in range(len(powers)):
                 polynomials[row, column, term] = work.solution[term, lane]
             polynomials[row, column, 0] += summary[_LEVEL, lane]
@@ -280,6 +342,7 @@ def fit_cells(
     limits: Limits,
     degree: int,
     threshold: float | None,
+    taper: float,
     corner: tuple[int, int],
     needed: Booleans,
     polynomials: Floats,
@@ -302,13 +365,25 @@ def fit_cells(
     room, most = domain.buffers(window, limits)
     terms = bezier.term_count(degree)
     square = terms + cholesky.SPARE, terms
-    shapes = (most, 5), (2, 2 * degree + 1, 14), square, square, (terms,), (terms,), (6,)
-    work = _Work(*(aligned(*shape) for shape in shapes))
+    shapes = (most + 1, 5), (2, 2 * degree + 1, 14), square, square, (terms,), (terms,)
+    work = _Work(*(aligned(*shape) for shape in shapes), aligned(_SHIFT + 1), aligned(WIDTH))
+    rooms = np.empty((WIDTH, *room.points.shape))
     tables = np.array(bezier.powers(degree)), bernstein_norms(degree)
-    threshold = -1.0 if threshold is None else threshold
-    cells = np.flatnonzero(own)
+    numbers = -1.0 if threshold is None else threshold, taper
+    cells = np.stack(np.divmod(np.flatnonzero(own), columns), axis=1)
     _fit(
-        window, limits, room, work, degree, *tables, threshold, corner, cells, polynomials, outcomes
+        window,
+        limits,
+        room,
+        rooms,
+        work,
+        degree,
+        *tables,
+        *numbers,
+        corner,
+        cells,
+        polynomials,
+        outcomes,
     )
     if len(lenders[0]):
         shifts = bezier.translations(degree)[

@@ -48,7 +48,8 @@ def points_per_cell(method: Method, highest: int, min_points: int | None) -> flo
     """The density at which a cell's neighbourhood suits the method."""
     if interpolates(method):
         return 1.0 if highest == 3 else 4.0
-    return max((min_points or default_min_points(method, highest)) * 0.15, 0.5)
+    share = 0.2 if isinstance(method, Polynomial) else 0.15
+    return max((min_points or default_min_points(method, highest)) * share, 0.5)
 
 
 def default_patch(density: float) -> int:
@@ -85,7 +86,10 @@ class Recipe:
         highest = piece_degree(continuity, supersmooth)
         method = replace(method, degree=_degree(method, highest))
         min_points = min_points or default_min_points(method, highest)
-        if not isinstance(method, Polynomial):
+        if isinstance(method, Polynomial):
+            if method.taper is None:
+                method = replace(method, taper=2.0 * (method.min_singular_value is None))
+        else:
             method = replace(method, scale=method.scale or KERNELS[method.kernel].scale)
             max_points = max_points or max(min(2 * min_points, 500), min_points)
         if isinstance(method, Hybrid) and method.min_singular_value is None:
@@ -155,8 +159,8 @@ class Recipe:
             np.minimum(window.points[:, WEIGHT], 1.0, out=window.points[:, WEIGHT])
         arrays = polynomials, outcomes
         if isinstance(method, Polynomial):
-            threshold = method.min_singular_value
-            polynomial.fit_cells(window, limits, degree, threshold, corner, needed, *arrays)
+            threshold, taper = method.min_singular_value, method.taper or 0.0
+            polynomial.fit_cells(window, limits, degree, threshold, taper, corner, needed, *arrays)
             return
         kernel, scale = KERNELS[method.kernel], method.scale or 1.0
         target = expansion.target(limits.patch, corner, needed, *arrays)
@@ -180,5 +184,5 @@ class Recipe:
         if (failed := outcomes & FELL_BACK > 0).any():
             spare = np.zeros_like(polynomials), np.zeros_like(outcomes)
             degree = min(max(degree, 3), highest)
-            polynomial.fit_cells(window, limits, degree, threshold, corner, failed, *spare)
+            polynomial.fit_cells(window, limits, degree, threshold, 0.0, corner, failed, *spare)
             polynomials[failed], outcomes[failed] = spare[0][failed], spare[1][failed] | FELL_BACK

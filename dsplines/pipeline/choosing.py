@@ -30,6 +30,7 @@ _KERNELS = (
 _VOID_KERNELS = 0, 1, 1, 2, 3, 3
 #: The noise's variance, over the kernel at one spacing.
 _NOISES = (0.0, 0.002, 0.012, 0.06, 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
+_TAPERS = 6.0, 2.0, 0.5
 #: The fewest points in a domain, and the widest patch.
 _EFFORTS = (32, 4), (64, 4), (64, 2)
 #: Errors this small, relative to the values' spread, are all alike.
@@ -38,7 +39,7 @@ _EXACT = 1e-10
 _LEAST_GAIN = 0.002
 #: A fit that takes twice as long must lower the error by this share, once it is slow enough
 #: to notice.
-_PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.025, 2.0
+_PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.05, 1.5
 #: The walk ends where it is after this many trials, or this many modelled seconds in them.
 _MOST_TRIALS, _MOST_SECONDS = 48, 4.0
 
@@ -86,12 +87,14 @@ class _Search:
         """The mesh and the recipe at a place; None beyond a ladder's end."""
         planner, options = self.planner, self.planner.options
         if rungs.polynomial:
-            if not (0 <= rungs.effort <= 5 and -2 <= rungs.size <= 1):
+            if not (
+                0 <= rungs.effort <= 5 and -2 <= rungs.size <= 1 and 0 <= rungs.noise < len(_TAPERS)
+            ):
                 return None
             least = default_min_points(Polynomial(), options.piece_degree) << rungs.effort
             size = planner.default_size(Polynomial(), least) * 2 ** (rungs.size / 2)
             mesh = planner.mesh(planner.allowed(size))
-            return mesh, planner.recipe(Polynomial(), mesh, least)
+            return mesh, planner.recipe(Polynomial(taper=_TAPERS[rungs.noise]), mesh, least)
         ladders = (rungs.effort, _EFFORTS), (rungs.kernel, _KERNELS), (rungs.noise, _NOISES)
         if not all(0 <= rung < len(ladder) for rung, ladder in ladders):
             return None
@@ -123,7 +126,8 @@ class _Search:
 
     def price(self, candidate: tuple[Mesh, Recipe]) -> float:
         """What the whole fit's time adds to the logarithm of a candidate's error."""
-        return _PRICE_OF_DOUBLING * math.log2(1 + self.seconds(candidate) / _NOTICED_SECONDS)
+        slowness = math.hypot(1, self.seconds(candidate) / _NOTICED_SECONDS)
+        return _PRICE_OF_DOUBLING * math.log2(slowness)
 
     def scores(self, places: list[_Rungs]) -> list[float]:
         """Try the places that are new, side by side. A lower score is better."""
@@ -170,11 +174,12 @@ def choose(planner: Planner, runner: Runner) -> tuple[Mesh, Recipe, dict[str, An
     if trials is None:
         return None
     search = _Search(planner, trials, runner)
-    search.scores([_Rungs(False), _Rungs(True)])
-    places = [search.walk(_Rungs(True), "effort", "size"), _Rungs(False)]
+    rbf, polynomial = _Rungs(False), _Rungs(True, noise=1)
+    search.scores([rbf, polynomial])
+    places = [search.walk(polynomial, "effort", "noise", "size"), rbf]
     if min(search.errors.values()) > _EXACT:
         ladders = "noise", "kernel", "size", "effort", "noise", "kernel", "void"
-        places.insert(0, search.walk(_Rungs(False), *ladders))
+        places.insert(0, search.walk(rbf, *ladders))
     scores = search.scores(places)
     chosen = search.candidate(places[scores.index(min(scores))])
     assert chosen is not None
