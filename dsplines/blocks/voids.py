@@ -17,10 +17,10 @@ from dsplines.spline import pyramid, records
 from dsplines.spline.pyramid import Level
 
 #: Beyond this many cells from data lie stand-ins; beyond FAR, a C1 level is not active.
-NEAR, FAR = 3, 7
+NEAR, FAR = 3, 5
 #: The coarser level starts to take over here. It must exceed 2 sqrt 2, so that the coarser
 #: level is consulted in its empty cells only.
-_BLEND_FROM = 4.25
+_BLEND_FROM = 3.0
 _blend = np.clip((np.sqrt(np.arange(256)) - _BLEND_FROM) / (FAR + 0.01 - _BLEND_FROM), 0, 1)
 #: The coarser level's share in a record, by squared distance.
 _COARSE_SHARE = _blend**2 * (3 - 2 * _blend)

@@ -123,8 +123,8 @@ def _total_sites(points: Floats, starts: Integers, before: Integers, totals: Int
     before[0] = sites = 0
     for point in range(len(points)):
         u, v, new = points[point, U], points[point, V], True
-        # Exact repeats are neighbours in the order, so a short search finds them.
-        for back in range(1, 4):
+        # Exact repeats are neighbours in the order, and near ones mostly share a small cell.
+        for back in range(1, 9):
             other = unsigned(max(point - back, 0))
             apart = abs(points[other, U] - u) + abs(points[other, V] - v)
             new &= (apart > _SAME_SITE) | (point < back)

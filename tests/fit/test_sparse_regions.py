@@ -36,7 +36,7 @@ def test_a_corridor_costs_at_most_three_times_a_square(tmp_path, method, count):
 
 @pytest.mark.parametrize(
     ("method", "count", "stray"),
-    [("polynomial", 5000, (5000, 3000)), ("rbf", 5000, (0.5, -8000)), ("auto", 2000, (5000, 3000))],
+    [("polynomial", 5000, (5000, 3000)), ("rbf", 5000, (0.5, -8000)), ("auto", 5000, (5000, 3000))],
 )
 def test_a_stray_point_spoils_neither_the_fit_nor_its_cost(tmp_path, method, count, stray):
     points, inner = scatter(count, 0.02), lattice(60, 0.02, 0.98)
