@@ -22,7 +22,7 @@ from dsplines.blocks.routing import Routed
 from dsplines.io.location import Location
 from dsplines.pipeline.workspace import Workspace
 
-#: The most reads of one run by a stage, on average.
+#: The most reads of one run by a stage, on average, in a job with many runs.
 FAN_OUT = 512
 #: The most blocks of a run whose places the driver keeps. The file lists them all.
 FENCES = 2048
@@ -120,6 +120,11 @@ def cuts(loads: Floats | Integers, limit: float) -> list[int]:
     return ends
 
 
+def needs_merging(reads: float, runs: float) -> bool:
+    """Whether a stage's reads are so many that writing all the points again pays."""
+    return reads > FAN_OUT * max(runs, 4 * FAN_OUT)
+
+
 class Exchange:
     """All the runs of one level."""
 
@@ -131,7 +136,7 @@ class Exchange:
             edges = self._edges()
             reads = sum(len(range(*_overlap(edges, run["fences"]))) for run in self._runs)
             name, ranges = name + "+", ranges * FAN_OUT
-            if reads <= FAN_OUT * len(self._runs) or ranges >= len(edges):
+            if not needs_merging(reads, len(self._runs)) or ranges >= len(edges):
                 break
             coarse = edges[np.unique(np.linspace(0, len(edges) - 1, ranges + 1).astype(int))]
             batches = [

@@ -16,6 +16,7 @@ from dsplines.io.model import block_bytes
 from dsplines.local.methods import RBF, Method
 from dsplines.local.recipe import Recipe, points_per_cell
 from dsplines.options import MOST_CELLS, FitOptions
+from dsplines.pipeline.exchange import needs_merging
 from dsplines.pipeline.levels import Design
 from dsplines.pipeline.sample import Density, Sample, measure_density
 from dsplines.pipeline.survey import Survey
@@ -224,6 +225,7 @@ class Planner:
         routed = self.survey.count * layout.copies
         size = block_bytes(layout.tiling, design.recipe.continuity)
         block_tasks = min(blocks, math.ceil(routed / workspace.task_load(routed)))
+        runs = routed / workspace.task_points
         row_bytes = 24 if self.sample.points.weights is None else 32
         return {
             "region": mesh.region,
@@ -236,6 +238,8 @@ class Planner:
             "task_memory_bytes": int(
                 min(routed, workspace.task_points) * BYTES_PER_POINT + 4 * size
             ),
-            "scratch_bytes": int(routed * row_bytes),
+            "scratch_bytes": int(
+                routed * row_bytes * (1 + needs_merging(runs * block_tasks, runs))
+            ),
             "model_bytes": blocks * size,
         }

@@ -2,7 +2,7 @@
 
 python workflows/benchmarks/scale.py FOLDER [CASE...]
 
-FOLDER takes the generated points and the outputs: 10 GB, or 60 GB for the case "1e9", which runs
+FOLDER takes the generated points and the outputs: 15 GB, or 65 GB for the case "1e9", which runs
 only when named. Every worker has one thread and a limit of 1 GB.
 """
 

@@ -42,8 +42,7 @@ def draw_mesh(ax, random):
 
 
 def draw_blocks(ax, surface, x, y):
-    settings = surface.report["settings"]
-    recipe = Recipe(1, False, True, dsplines.Polynomial(), settings["min_points"], None)
+    recipe = Recipe.settle(1, False, True, dsplines.Polynomial(), None, None, 4.0, False)
     halo = voids.halo(recipe.limits, 1)
     ax.plot(x[::8], y[::8], ".", color=GREY, markersize=1.5)
     ax.vlines(range(BLOCK, COLUMNS, BLOCK), 0, ROWS, "k", linewidth=0.8)
