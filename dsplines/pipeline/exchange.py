@@ -22,8 +22,10 @@ from dsplines.blocks.routing import Routed
 from dsplines.io.location import Location
 from dsplines.pipeline.workspace import Workspace
 
-#: The most reads of one run by a stage, on average, in a job with many runs.
+#: The most reads of one run by a stage, on average.
 FAN_OUT = 512
+#: So many reads cost less than a merge.
+FEW_READS = 1_000_000
 #: The most blocks of a run whose places the driver keeps. The file lists them all.
 FENCES = 2048
 #: What a block costs, in points, however few it holds.
@@ -122,7 +124,7 @@ def cuts(loads: Floats | Integers, limit: float) -> list[int]:
 
 def needs_merging(reads: float, runs: float) -> bool:
     """Whether a stage's reads are so many that writing all the points again pays."""
-    return reads > FAN_OUT * max(runs, 4 * FAN_OUT)
+    return reads > max(FAN_OUT * runs, FEW_READS)
 
 
 class Exchange:

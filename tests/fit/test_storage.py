@@ -48,6 +48,7 @@ def test_merge_rounds_give_the_same_surface(monkeypatch, fences):
     options = {"method": "polynomial", "cells": 45}
     expected = fit(HOLED, **options)
     monkeypatch.setattr(exchange, "FAN_OUT", 2)
+    monkeypatch.setattr(exchange, "FEW_READS", 0)
     monkeypatch.setattr(exchange, "FENCES", fences)
     monkeypatch.setattr(workspace, "_MOST_TASK_POINTS", 8000)
     chunked, events = tuple(dask.array.from_array(column, 400) for column in HOLED), []
