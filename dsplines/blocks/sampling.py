@@ -50,7 +50,10 @@ def square_lots(x: Floats, y: Floats, sides: tuple[float, float], draw: int | In
 
     The lattice starts near (0, 0), and each `draw` gives other numbers.
     """
-    # Data on lattices fall on round numbers, so the squares are cut elsewhere.
-    across, up = np.floor(x / sides[0] + 0.3183), np.floor(y / sides[1] + 0.3183)
+    # Data on lattices fall on round numbers, so the squares are cut elsewhere. The hash takes
+    # only positive numbers.
+    across, up = (
+        np.floor(axis / side + 0.3183) + _STEPS for axis, side in zip((x, y), sides, strict=True)
+    )
     draws = np.full(len(x), draw, np.int64)
     return pick(across, up, across, draws, (0.0, _STEPS, 0.0, _STEPS))[1] / 2.0**63

@@ -41,7 +41,7 @@ _LEAST_GAIN = 0.002
 #: to notice.
 _PRICE_OF_DOUBLING, _NOTICED_SECONDS = 0.05, 1.5
 #: The walk ends where it is after this many trials, or this many modelled seconds in them.
-_MOST_TRIALS, _MOST_SECONDS = 48, 4.0
+_MOST_TRIALS, _MOST_SECONDS = 48, 5.0
 
 
 class _Rungs(NamedTuple):

@@ -30,6 +30,9 @@ CORE, MARGIN = 48, 5
 #: The area of all windows and folds together.
 AREA = 8 * (CORE + 2 * MARGIN) ** 2
 _MOST_FOLDS, _MOST_LAYERS = 10, 16
+#: With fewer sites, the fit's time does not count, so small differences in error decide. To see
+#: those takes twice the windows.
+_QUICK_FIT = 200_000
 #: A window keeps at most this many sites for each square spacing.
 _MOST_DENSITY = 3
 #: Single points go with any that all but repeat them, which would give the answer away.
@@ -41,12 +44,17 @@ _HARMLESS_RINGING, _PRICE_OF_RINGING = 0.2, 5.0
 
 @dataclass(frozen=True)
 class _Windows:
-    """Rectangles of one size, in the layers of the input."""
+    """Rectangles of one size in the layers of the input, each around its core."""
 
     #: Rows of west and south.
     corners: Floats
+    core_corners: Floats
     layers: Integers
     sides: tuple[float, float]
+    core_sides: tuple[float, float]
+    #: The chance that each had of being taken.
+    chances: Floats
+    folds: int
     most_sites: int
     #: The share of each window's sites that is worth reading, so that tasks return few.
     shares: Floats
@@ -90,13 +98,14 @@ def _collect(
 
 @dataclass(frozen=True)
 class Trials:
-    """Points to fit, and points to judge by. Coordinates start at each window's corner."""
+    """Points to fit, and points to judge by. Coordinates start at each core's corner."""
 
     training: Batch
     #: Their weights are their shares in the error of their kind.
     probes: Batch
     #: Whether each probe lies in a patch, and not alone.
     in_patch: np.ndarray
+    #: Of a core, which is all that is fitted.
     sides: tuple[float, float]
     #: The length of a unit of x, in units of y.
     shape: float
@@ -110,7 +119,12 @@ class Trials:
         columns, rows = (
             math.ceil(side / cell - 1e-6) for side, cell in zip(self.sides, cell_size, strict=True)
         )
-        region = 0.0, columns * cell_size[0], 0.0, rows * cell_size[1]
+        region = (
+            0.0,
+            max(columns * cell_size[0], self.sides[0]),
+            0.0,
+            max(rows * cell_size[1], self.sides[1]),
+        )
         design = Design(Mesh(region, columns, rows, aspect=1 / self.shape), recipe, 128)
         workspace = Workspace(Runner(serial=True), None, 1 << 30, 1)
         model, probes = fit_model([self.training], design, workspace).model, self.probes
@@ -132,19 +146,14 @@ class Trials:
         low, high = np.minimum.reduceat(points.z, starts), np.maximum.reduceat(points.z, starts)
         # Steps by the golden angle look all around.
         steps = 0.5 * self.spacing * np.exp(2.4j * np.arange(len(points.z)))
-        x = np.clip(points.x + steps.real / self.shape, 0, self.sides[0])
-        y = np.clip(points.y + steps.imag, 0, self.sides[1])
+        x, y = points.x + steps.real / self.shape, points.y + steps.imag
         values = model.in_own_layers(x, y, points.layer)
         beyond = np.maximum(values - high[points.layer], low[points.layer] - values)
-        return float(beyond.max() / ((high - low).max() or 1.0))
+        return float(np.nanmax(beyond, initial=0) / ((high - low).max() or 1.0))
 
 
-def _place(planner: Planner, length: float) -> tuple[_Windows, Floats, Floats, int]:
-    """Tile the region, and take the tiles of the sample's first points.
-
-    Returns the windows, their cores as rows of west, east, south and north, the chance that each
-    had of being taken, and the number of folds.
-    """
+def _place(planner: Planner, length: float) -> _Windows:
+    """Tile the region, and take as cores the tiles of the sample's first points."""
     points, region = planner.sample.points, np.reshape(planner.region, (2, 2))
     low, span = region[:, 0], region[:, 1] - region[:, 0]
     unit = length / np.array([planner.shape, 1.0])
@@ -160,6 +169,8 @@ def _place(planner: Planner, length: float) -> tuple[_Windows, Floats, Floats, i
     tiles = np.c_[layers, np.minimum(np.floor(places * counts + 1e-6), counts - 1)][inside]
     tiles, first, members = np.unique(tiles, axis=0, return_index=True, return_counts=True)
     room = int(np.clip(AREA / np.prod(sides / unit), 1, _MOST_LAYERS))
+    if len(tiles) > room and planner.density.count < _QUICK_FIT:
+        room = min(2 * room, len(tiles), _MOST_LAYERS)
     taken = first.argsort()[:room]
     chances = np.ones(len(taken))
     if len(tiles) > room:
@@ -171,9 +182,10 @@ def _place(planner: Planner, length: float) -> tuple[_Windows, Floats, Floats, i
     by_area = np.prod(sides / unit) * (length / planner.spacing) ** 2
     expected = np.where(members[taken] > 30, members[taken] / planner.sample.share, by_area)
     layers = tiles[taken, 0].astype(np.int64)
-    windows = _Windows(corners, layers, tuple(sides), most, np.minimum(2 * most / expected, 1))
-    cores = np.stack([starts - corners - 1e-6 * core, starts - corners + core * (1 + 1e-6)], 2)
-    return windows, cores.reshape(-1, 4), chances, min(room // max(len(taken), 1), _MOST_FOLDS)
+    folds, shares = min(room // max(len(taken), 1), _MOST_FOLDS), np.minimum(2 * most / expected, 1)
+    return _Windows(
+        corners, starts, layers, tuple(sides), tuple(core), chances, folds, most, shares
+    )
 
 
 def _leave_out(
@@ -194,7 +206,7 @@ def _leave_out(
 
 def draw_trials(planner: Planner, length: float, runner: Runner) -> Trials | None:
     """Read the windows, with `length` as the spacing. None if there is too little to judge by."""
-    windows, cores, chances, folds = _place(planner, length)
+    windows = _place(planner, length)
     survey, sample = planner.survey, planner.sample
     task = partial(_collect, survey.without_pieces(), planner.region, windows)
     found = [part for parts in runner.map("draw windows", task, survey.pieces) for part in parts]
@@ -204,7 +216,7 @@ def draw_trials(planner: Planner, length: float, runner: Runner) -> Trials | Non
     sample_variables = 0 if sample.points.layer is None else sample.points.layer // per_variable
     training: list[Batch] = []
     probes, in_patch = [], []
-    for number, (west, east, south, north) in enumerate(cores):
+    for number, corner in enumerate(windows.core_corners):
         parts = [part[1:] for part in found if part[0] == number]
         if not any(len(hashes) for _, _, hashes in parts):
             continue
@@ -217,19 +229,26 @@ def draw_trials(planner: Planner, length: float, runner: Runner) -> Trials | Non
             sample_variables == windows.layers[number] // per_variable, sample.points.z.shape
         )
         z = (points.z - np.median(points.z)) / (sample.points.z[same].std() or 1.0)
-        x = np.clip(points.x - windows.corners[number, 0], 0, windows.sides[0])
-        y = np.clip(points.y - windows.corners[number, 1], 0, windows.sides[1])
-        in_core = (x >= west) & (x <= east) & (y >= south) & (y <= north)
-        for fold in range(folds):
+        places, core = np.array([points.x, points.y]).T - corner, np.array(windows.core_sides)
+        in_core = (abs(places / core - 0.5) < 0.5 + 1e-6).all(axis=1)
+        x, y = np.where(in_core[:, None], places.clip(0, core), places).T.copy()
+        for fold in range(windows.folds):
             layer = np.full(len(z), len(training))
             single, patch = _leave_out(Batch(x, y, z), unit, extent, number, fold)
             kept, judged = ~(single | patch), (single | patch) & in_core
-            if kept.sum() >= 3 and judged.any():
+            if kept.sum() >= 3 and judged.any() and (kept & in_core).any():
                 training.append(subset(Batch(x, y, z, weights, layer), kept))
-                probes.append(subset(Batch(x, y, z, weights / chances[number], layer), judged))
+                probes.append(
+                    subset(Batch(x, y, z, weights / windows.chances[number], layer), judged)
+                )
                 in_patch.append(patch[judged])
     if not training:
         return None
     return Trials(
-        join(training), join(probes), np.concatenate(in_patch), windows.sides, planner.shape, length
+        join(training),
+        join(probes),
+        np.concatenate(in_patch),
+        windows.core_sides,
+        planner.shape,
+        length,
     )
