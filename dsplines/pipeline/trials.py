@@ -31,7 +31,7 @@ CORE, MARGIN = 48, 5
 AREA = 8 * (CORE + 2 * MARGIN) ** 2
 _MOST_FOLDS, _MOST_LAYERS = 10, 16
 #: With fewer sites, the fit's time does not count, so small differences in error decide. To see
-#: those takes twice the windows.
+#: those takes twice the windows. With more, only large differences do, and fewer windows serve.
 _QUICK_FIT = 200_000
 #: A window keeps at most this many sites for each square spacing.
 _MOST_DENSITY = 3
@@ -169,8 +169,9 @@ def _place(planner: Planner, length: float) -> _Windows:
     tiles = np.c_[layers, np.minimum(np.floor(places * counts + 1e-6), counts - 1)][inside]
     tiles, first, members = np.unique(tiles, axis=0, return_index=True, return_counts=True)
     room = int(np.clip(AREA / np.prod(sides / unit), 1, _MOST_LAYERS))
-    if len(tiles) > room and planner.density.count < _QUICK_FIT:
-        room = min(2 * room, len(tiles), _MOST_LAYERS)
+    if len(tiles) > room:
+        wanted = 2 * room if planner.density.count < _QUICK_FIT else math.ceil(0.7 * room)
+        room = min(wanted, len(tiles), _MOST_LAYERS)
     taken = first.argsort()[:room]
     chances = np.ones(len(taken))
     if len(tiles) > room:

@@ -14,7 +14,7 @@ def cost(points, path, **options):
     return surface, np.array([size, surface.report["cells"]["fitted"]])
 
 
-# With 100,000 points, "auto" misses the bound: see docs/performance.md.
+# With 100,000 points, "auto" can miss the bound: see docs/performance.md.
 @pytest.mark.parametrize(
     ("method", "count"), [("polynomial", 100_000), ("rbf", 100_000), ("auto", 1_000_000)]
 )

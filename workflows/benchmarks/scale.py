@@ -116,11 +116,25 @@ def measure(folder: Path, name: str) -> None:
     os.sync()
     output.mkdir()
     if case.collection:
-        command = [sys.executable, __file__, "--collection", case.collection, inputs, output / "model"]
+        command = [
+            sys.executable,
+            __file__,
+            "--collection",
+            case.collection,
+            inputs,
+            output / "model",
+        ]
     else:
         command = [sys.executable, "-m", "dsplines", "grid", inputs, "-o", output / "grid.zarr"]
         command += ["--method", "polynomial", "--spacing", WIDTH / case.side, "--quiet"]
-        command += ["--workers", case.workers, "--memory-limit", "1GB", "--report", output / "report"]
+        command += [
+            "--workers",
+            case.workers,
+            "--memory-limit",
+            "1GB",
+            "--report",
+            output / "report",
+        ]
         command += ["--dtype", "float32"] * (case.side > 4000)
     try:
         seconds, memory, disk = watch(list(map(str, command)), output)
