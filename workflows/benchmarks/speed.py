@@ -1,6 +1,8 @@
 """Speed beside GMT and SciPy, on rough noisy terrain. Run nothing else meanwhile.
 
-python workflows/benchmarks/speed.py [gmt] [griddata] [evaluation] [corridor] [network] [start] [stages]
+python workflows/benchmarks/speed.py [PART...]
+
+The parts are gmt, griddata, evaluation, corridor, network, start and stages; by default all.
 """
 
 import itertools
