@@ -366,7 +366,7 @@ def fit_cells(
     terms = bezier.term_count(degree)
     square = terms + cholesky.SPARE, terms
     shapes = (most + 1, 5), (2, 2 * degree + 1, 14), square, square, (terms,), (terms,)
-    work = _Work(*(aligned(*shape) for shape in shapes), aligned(_SHIFT + 1), aligned(WIDTH))
+    work = _Work(*(aligned(*shape) for shape in (*shapes, (_SHIFT + 1,), (WIDTH,))))
     rooms = np.empty((WIDTH, *room.points.shape))
     tables = np.array(bezier.powers(degree)), bernstein_norms(degree)
     numbers = -1.0 if threshold is None else threshold, taper
