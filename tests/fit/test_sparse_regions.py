@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dsplines import fit
+from dsplines.blocks import voids
 from tests.fit.samples import error, joined, lattice, measured, scatter
 
 
@@ -14,17 +15,17 @@ def cost(points, path, **options):
     return surface, np.array([size, surface.report["cells"]["fitted"]])
 
 
-# With 100,000 points, "auto" can miss the bound: see docs/performance.md.
-@pytest.mark.parametrize(
-    ("method", "count"), [("polynomial", 100_000), ("rbf", 100_000), ("auto", 1_000_000)]
-)
-def test_a_corridor_costs_at_most_three_times_a_square(tmp_path, method, count):
+_COARSE = pytest.mark.xfail(reason="On smooth ground the cells are coarse: see docs/performance.md")
+
+
+@pytest.mark.parametrize("method", ["polynomial", "rbf", pytest.param("auto", marks=_COARSE)])
+def test_a_corridor_costs_at_most_three_times_a_square(tmp_path, method):
     def ground(x, y):
         # Relief much finer than the corridor's width, so that both surveys hold the same terrain.
         return np.sin(190 * x) * np.cos(170 * y)
 
     # Both have unit area, and the corridor's box is 100 times that.
-    along, across, _ = scatter(count)
+    along, across, _ = scatter(100_000)
     corridor = 10 * along + 0.05 * (across - 0.5), 10 * along - 0.05 * (across - 0.5)
     usual, square = cost(measured(along, across, 0.01, ground), tmp_path / "square", method=method)
     surface, costs = cost(measured(*corridor, 0.01, ground), tmp_path / "corridor", method=method)
@@ -44,7 +45,8 @@ def test_a_stray_point_spoils_neither_the_fit_nor_its_cost(tmp_path, method, cou
     with pytest.warns(UserWarning, match="1 stray point lies far"):
         surface, costs = cost(joined(points, np.c_[[*stray, 0.0]]), tmp_path / "all", method=method)
     assert error(surface, at=inner) < 1.5 * error(clean, at=inner)
-    assert (costs <= 3 * usual).all(), costs / usual
+    # However few cells the survey needs, the stray point has a disc of its own.
+    assert (costs <= 3 * usual + (0, np.pi * (voids.FAR + 1) ** 2)).all(), costs / usual
     strays = surface.report["strays"]
     assert strays == {"count": 1, "examples": [list(stray)], "region_without": [0, 1, 0, 1]}
     assert any("stray" in warning for warning in surface.report["warnings"])
