@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import json
 
 import dask
 import dask.array
@@ -136,3 +137,14 @@ def test_a_grid_computes_nothing_until_asked(monkeypatch):
     corner = grid.z[:10, :10].compute()
     assert 0 < sum(sizes) <= 200**2
     np.testing.assert_allclose(corner, surface(*np.meshgrid(corner.x, corner.y)), atol=1e-12)
+
+
+@pytest.mark.parametrize("change", [{"cells": [11, 12]}, {"levels": 0}, {"region": [0, 1, 0]}])
+def test_a_damaged_description_is_an_error(tmp_path, change):
+    fit(scatter(500), method="polynomial", store=tmp_path / "model")
+    root = tmp_path / "model" / "zarr.json"
+    metadata = json.loads(root.read_text())
+    metadata["attributes"]["dsplines"]["attributes"] |= change
+    root.write_text(json.dumps(metadata))
+    with pytest.raises(dsplines.InputError, match="checksum"):
+        dsplines.open(tmp_path / "model")
