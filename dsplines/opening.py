@@ -39,9 +39,9 @@ def open(
     location = Location(path, storage_options)
     kind, attributes, layers = container.open_model(location)
     if kind == "surface":
-        from dsplines.surface import open_surface
+        from dsplines.surface import load_surface
 
-        return open_surface(location)
+        return load_surface(location, attributes, layers)
     from dsplines import forms
 
     return forms.load(location, kind, attributes, layers)

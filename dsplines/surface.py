@@ -154,9 +154,16 @@ class Surface(Field):
 
 def open_surface(location: Location) -> Surface:
     """Open a stored surface, reading none of its blocks yet."""
-    from dsplines.io import container, model
+    from dsplines.io import container
 
     _, attributes, layers = container.open_model(location)
+    return load_surface(location, attributes, layers)
+
+
+def load_surface(location: Location, attributes: dict[str, Any], layers: Layers) -> Surface:
+    """Like `open_surface`, given what `container.open_model` found."""
+    from dsplines.io import container, model
+
     crs = attributes["crs"]
     if crs is not None:
         from pyproj import CRS

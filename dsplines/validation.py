@@ -58,7 +58,7 @@ class _Training:
 
     @property
     def rows(self) -> int:
-        return len(self.piece.x) if isinstance(self.piece, Batch) else self.piece.rows
+        return self.piece.rows
 
     def __iter__(self) -> Iterator[Batch]:
         for batch in batches(self.piece):

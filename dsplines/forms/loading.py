@@ -33,7 +33,4 @@ def load(location: Location, kind: str, attributes: dict[str, Any], layers: Laye
     try:
         return _FORMS[kind]._restore(read, attributes, layers)
     except (KeyError, TypeError) as error:
-        raise InputError(
-            f"The model {location} is damaged: its description does not match its arrays. "
-            f"Restore it from a copy."
-        ) from error
+        raise container.damaged(location, "its description does not match its arrays") from error

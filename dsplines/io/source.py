@@ -36,6 +36,11 @@ class Batch:
     #: How many points of each LAS class were seen, kept or not.
     classes: dict[int, int] = field(default_factory=dict)
 
+    @property
+    def rows(self) -> int:
+        """How many points it holds, named as for a `Piece`."""
+        return len(self.x)
+
 
 class Piece(Protocol):
     """The part of the input that one task reads. It pickles small.

@@ -80,7 +80,7 @@ def partition(
 ) -> Exchange:
     """Read the pieces, and leave their points where each block's task can find them."""
     route = Route(layout.tiling, layout.halo, layout.mesh.transform, weight_factor)
-    sizes = np.array([len(piece.x) if isinstance(piece, Batch) else piece.rows for piece in pieces])
+    sizes = np.array([piece.rows for piece in pieces])
     # Joining batches costs a copy, which pays only where it saves files.
     rows = 0 if workspace.scratch is None else int(1.5 * workspace.task_points / layout.copies)
     ends = cuts(sizes + 1, min(max(rows, 1), sizes.sum() / workspace.threads / 2 + 1))

@@ -24,12 +24,10 @@ from dask.task_spec import DataNode, Task
 from threadpoolctl import ThreadpoolController
 
 from dsplines.io.location import Location
-from dsplines.pipeline.events import Progress, announce, emit, listen
+from dsplines.pipeline.events import Progress, announce, emit
 
 if TYPE_CHECKING:
     from distributed import Client
-
-__all__ = ["Runner", "announce", "listen"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -42,10 +42,15 @@ class Sample:
         return 1.0 if weights is None else 1 / float(np.quantile(weights, 0.9, method="higher"))
 
 
+def site_starts(hashes: Integers) -> Integers:
+    """Where each site's points start, among hashes in ascending order."""
+    return np.flatnonzero(np.diff(hashes >> DETAIL_BITS, prepend=-1))
+
+
 def _distinct(hashes: Integers) -> Integers:
     """The first point of each site, in the order of the hashes."""
     order = hashes.argsort()
-    return order[np.diff(hashes[order] >> DETAIL_BITS, prepend=-1) > 0]
+    return order[site_starts(hashes[order])]
 
 
 def _merge(parts: Iterable[tuple[Batch, Integers]], repeats: bool) -> tuple[Batch, Integers]:

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from dsplines.arrays import Floats, Integers, Region
-from dsplines.blocks.hashing import DETAIL_BITS
 from dsplines.blocks.sampling import pick, square_lots
 from dsplines.io.source import Batch, Piece, batches
 from dsplines.local.recipe import Recipe
@@ -20,6 +19,7 @@ from dsplines.pipeline.levels import Design, fit_model
 from dsplines.pipeline.partition import join, subset
 from dsplines.pipeline.planning import Planner
 from dsplines.pipeline.runner import Runner
+from dsplines.pipeline.sample import site_starts
 from dsplines.pipeline.survey import Survey
 from dsplines.pipeline.workspace import Workspace
 from dsplines.spline.mesh import Mesh
@@ -27,7 +27,7 @@ from dsplines.spline.model import Model
 
 #: Lengths are in spacings. A window's points are judged in its core, and inform from its margin.
 CORE, MARGIN = 48, 5
-#: The area of all windows and folds together.
+#: The usual area of all windows and folds together; `_place` adjusts it to the survey's size.
 AREA = 8 * (CORE + 2 * MARGIN) ** 2
 _MOST_FOLDS, _MOST_LAYERS = 10, 16
 #: With fewer sites, the fit's time does not count, so small differences in error decide. To see
@@ -65,7 +65,7 @@ def _merge_sites(points: Batch, hashes: Integers, most: int) -> tuple[Batch, Int
     order = hashes.argsort()
     points, hashes = subset(points, order), hashes[order]
     assert points.weights is not None
-    starts = np.flatnonzero(np.diff(hashes >> DETAIL_BITS, prepend=-1))
+    starts = site_starts(hashes)
     weights = np.add.reduceat(points.weights, starts)[:most]
     z = np.add.reduceat(points.weights * points.z, starts)[:most] / weights
     first = starts[:most]
