@@ -34,6 +34,11 @@ def explain(error: BaseException) -> tuple[int, str]:
             f"A task ran out of memory or kept killing its worker. {_INTACT}. Raise "
             "--memory-limit or lower --block-cells, and run the command again."
         )
+    if type(error).__name__ == "NoWorkerError":
+        return FAILED, (
+            f"Every worker has died and could not be restarted. {_INTACT}. Check that the machine "
+            "has memory and disk to spare; the same command resumes the job."
+        )
     if type(error).__name__ in ("CommClosedError", "FutureCancelledError", "CancelledError"):
         return FAILED, (
             f"The connection to the Dask cluster was lost. {_INTACT}, and the same command "

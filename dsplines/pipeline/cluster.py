@@ -18,6 +18,8 @@ from dsplines.io.location import redact
 LEAST_MEMORY_LIMIT = 500_000_000
 MOST_WORKERS_A_CORE = 8
 CONNECT_SECONDS = 10
+#: A job fails if all its local workers stay away this long, since no others will join.
+NO_WORKERS_SECONDS = 300
 
 _LOCAL_WORKERS = {
     # The profiler samples every thread a hundred times a second, for a dashboard.
@@ -25,6 +27,9 @@ _LOCAL_WORKERS = {
     # A worker of one thread frees nothing by pausing, so it would wait for ever. Near its limit
     # it is still restarted.
     "distributed.worker.memory.pause": False,
+    # Dask gives up for good on a worker that is absent 15 s after one of its deaths, as it is
+    # when it restarts slowly or has died again.
+    "distributed.deploy.lost-worker-timeout": "3650d",
 }
 
 
@@ -70,7 +75,8 @@ def cluster(
 
     with contextlib.ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(dask.config.set(_LOCAL_WORKERS))
+            patience = {"distributed.scheduler.no-workers-timeout": f"{NO_WORKERS_SECONDS}s"}
+            stack.enter_context(dask.config.set(_LOCAL_WORKERS | patience))
             with _interrupts_held_back():
                 local = LocalCluster(
                     n_workers=workers or CPU_COUNT,

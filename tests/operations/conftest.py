@@ -52,7 +52,7 @@ def python():
 
     def run(*arguments, status=0, **options):
         command = [sys.executable, *map(str, arguments)]
-        result = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
+        result = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
         assert result.returncode == status, result.stderr
         assert "Traceback" not in result.stderr, result.stderr
         return result

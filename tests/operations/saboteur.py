@@ -21,8 +21,9 @@ def strike(fault):
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
     elif fault == "worker":
         client = Runner().client
-        client.wait_for_workers(2)
-        os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+        client.wait_for_workers(2, timeout=120)
+        # The scheduler may still count the last victim.
+        os.kill(min(client.run(os.getpid, on_error="ignore").values()), signal.SIGKILL)
     elif fault == "SIGINT":
         os.killpg(os.getpid(), signal.SIGINT)  # As a terminal does; we must lead our own group.
     else:

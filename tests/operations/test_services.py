@@ -3,12 +3,14 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
 from functools import partial
 from pathlib import Path
 
+import dask
 import numba
 import numpy as np
 import psutil
@@ -17,45 +19,17 @@ import xarray as xr
 from distributed import Client
 
 import dsplines
+from dsplines.cli.failures import explain
 from dsplines.pipeline.cluster import cluster
 from dsplines.pipeline.compiling import announce_compiling
 from dsplines.pipeline.events import Message, listen
 from dsplines.pipeline.runner import Runner
 
-KEY, SECRET = "dummy-access-key", "dummy-secret-value"
 FIT = "--method polynomial --cells 32,32 --block-cells 16"
 
 
-@pytest.fixture(scope="module", autouse=True)
-def endpoint(tmp_path_factory):
-    """Start the S3 server, and leave clients no way to look anywhere else."""
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    address = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    absent = str(tmp_path_factory.mktemp("aws") / "absent")
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-            patch.delenv(name)
-        for name, value in {
-            "AWS_ENDPOINT_URL": address,
-            "AWS_ACCESS_KEY_ID": KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": absent,
-            "AWS_SHARED_CREDENTIALS_FILE": absent,
-            "BOTO_CONFIG": absent,
-            "no_proxy": "127.0.0.1",
-        }.items():
-            patch.setenv(name, value)
-        yield address
-    server.stop()
-
-
 @pytest.fixture(scope="module")
-def services(tmp_path_factory, endpoint):
+def services(tmp_path_factory, s3_options):
     """Run `dask scheduler` and two `dask worker`s; give the address and their log."""
     folder = tmp_path_factory.mktemp("dask")
     contact = str(folder / "scheduler.json")
@@ -133,10 +107,30 @@ def test_local_workers_listen_on_loopback_only():
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
 
 
-def test_a_whole_job_lives_on_s3_and_leaks_no_credentials(services, endpoint, expected, cli):
+def test_a_local_worker_comes_back_however_slow_its_restart():
+    impatient = {"distributed.deploy.lost-worker-timeout": "1ms"}
+    with dask.config.set(impatient), cluster(workers=1):
+        client = Runner().client
+        first = client.submit(os.getpid, pure=False).result()
+        os.kill(first, signal.SIGKILL)
+        assert client.submit(os.getpid, pure=False).result(timeout=60) != first
+
+
+def test_a_job_whose_local_workers_are_gone_for_good_ends_and_says_so(monkeypatch):
+    monkeypatch.setattr("dsplines.pipeline.cluster.NO_WORKERS_SECONDS", 0.5)
+    with cluster(workers=1):
+        client = Runner().client
+        client.retire_workers(list(client.nthreads()), close_workers=True)
+        error = client.submit(int).exception(timeout=60)
+    status, message = explain(error)
+    assert status == 1
+    assert "could not be restarted" in message
+
+
+def test_a_whole_job_lives_on_s3_and_leaks_no_credentials(services, s3_options, expected, cli):
     import s3fs
 
-    options = {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
+    options = s3_options
     s3 = s3fs.S3FileSystem(**options, use_listings_cache=False)
     s3.mkdir("survey")
     s3.put_file("points.csv", "survey/in/points.csv")
@@ -161,5 +155,5 @@ def test_a_whole_job_lives_on_s3_and_leaks_no_credentials(services, endpoint, ex
     names = {path.split("/")[1] for path in s3.find("survey")}
     assert names == {"in", "report.json", "model.zarr", "grid.zarr", "grid.tif"}
     kept = b"".join([*s3.cat(s3.find("survey")).values(), services[1].read_bytes(), shown.encode()])
-    assert KEY.encode() not in kept
-    assert SECRET.encode() not in kept
+    assert options["key"].encode() not in kept
+    assert options["secret"].encode() not in kept

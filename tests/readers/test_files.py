@@ -121,29 +121,20 @@ def test_urls_of_any_file_system(tmp_path):
     assert values(f"memory://{tmp_path.name}") == [3]
 
 
-def test_s3_input_shows_no_credentials(monkeypatch):
-    moto = pytest.importorskip("moto.server")
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {"key": "dummy-key", "secret": "dummy-secret", "endpoint_url": endpoint}
-        s3 = fsspec.filesystem("s3", **options)
-        s3.mkdir("survey")
-        s3.pipe("survey/in/a b.csv", b"1,2,3\n")
-        s3.pipe("survey/in/c.parquet", pd.DataFrame({"x": [1], "y": [2], "z": [4]}).to_parquet())
-        before = read("s3://survey/in/*", options)
-        assert before.points == read("s3://survey/in", options).points == [[1, 2, 3], [1, 2, 4]]
-        s3.pipe("survey/in/a b.csv", b"1,2,5\n")
-        source = open_points("s3://survey/in/*", storage_options=options)
-        assert source.fingerprint != before.source.fingerprint
-        s3.rm("survey/in/c.parquet")
-        with pytest.raises(InputError, match=r"c\.parquet") as caught:
-            list(source.pieces[0])
-        assert "dummy" not in repr(source) + "".join(traceback.format_exception(caught.value))
-    finally:
-        server.stop()
+def test_s3_input_shows_no_credentials(s3_options):
+    s3 = fsspec.filesystem("s3", **s3_options)
+    s3.mkdir("survey")
+    s3.pipe("survey/in/a b.csv", b"1,2,3\n")
+    s3.pipe("survey/in/c.parquet", pd.DataFrame({"x": [1], "y": [2], "z": [4]}).to_parquet())
+    before = read("s3://survey/in/*", s3_options)
+    assert before.points == read("s3://survey/in", s3_options).points == [[1, 2, 3], [1, 2, 4]]
+    s3.pipe("survey/in/a b.csv", b"1,2,5\n")
+    source = open_points("s3://survey/in/*", storage_options=s3_options)
+    assert source.fingerprint != before.source.fingerprint
+    s3.rm("survey/in/c.parquet")
+    with pytest.raises(InputError, match=r"c\.parquet") as caught:
+        list(source.pieces[0])
+    assert "dummy" not in repr(source) + "".join(traceback.format_exception(caught.value))
 
 
 def test_published_text_files(shared_data):
