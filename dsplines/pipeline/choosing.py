@@ -30,6 +30,9 @@ _KERNELS = (
 _VOID_KERNELS = 0, 1, 1, 2, 3, 3
 #: The noise's variance, over the kernel at one spacing.
 _NOISES = (0.0, 0.002, 0.012, 0.06, 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
+#: This rung of noise takes cells of at least the usual size, and each further one a rung more. A
+#: smoothed fit nears its domain's mean, and finer cells would draw the domains' rectangles.
+_HEAVY_NOISE = 7
 _TAPERS = 6.0, 2.0, 0.5
 #: The fewest points in a domain, and the widest patch.
 _EFFORTS = (32, 4), (64, 4), (64, 2)
@@ -55,6 +58,11 @@ class _Rungs(NamedTuple):
     noise: int = 3
     #: Steps from the usual kernel for voids.
     void: int = 0
+
+    def moved(self, ladder: str, step: int) -> _Rungs:
+        """The place some rungs along one ladder."""
+        place = self._replace(**{ladder: getattr(self, ladder) + step})
+        return place._replace(size=max(place.size, place.noise - _HEAVY_NOISE))
 
 
 def _seconds(recipe: Recipe, cells: float, points: float, density: float) -> float:
@@ -149,7 +157,7 @@ class _Search:
         """Go up or down one ladder while the score falls."""
         steps = [-1, 1]
         while True:
-            places = [place._replace(**{ladder: getattr(place, ladder) + step}) for step in steps]
+            places = [place.moved(ladder, step) for step in steps]
             here, *scores = self.scores([place, *places])
             best = min(range(len(steps)), key=scores.__getitem__)
             if scores[best] > here - _LEAST_GAIN:

@@ -5,7 +5,7 @@ import pytest
 
 from dsplines import RBF, InputError, Polynomial, fit
 from dsplines.local import expansion
-from tests.fit.samples import rms, scatter
+from tests.fit.samples import franke, rms, scatter
 
 
 def test_polynomials_do_not_spike_beside_ship_tracks(shared_data):
@@ -27,6 +27,15 @@ def test_patches_that_fade_leave_far_less_ripple_than_ones_that_meet(monkeypatch
     monkeypatch.setattr(expansion, "overlap", lambda patch: 0)
     monkeypatch.setattr(expansion, "_shares", lambda patch, degree: np.ones(patch * degree + 1))
     assert fading < ripple() / 2
+
+
+@pytest.mark.parametrize("seed", [5, 7, 10, 11])
+def test_heavy_smoothing_draws_no_rectangles(seed):
+    x, y, z = scatter(600, seed=seed)
+    surface = fit((x, y, z + 0.3 * np.random.default_rng(seed).standard_t(2, len(z))))
+    axis = np.linspace(0, 1, 101)
+    ours, true = (rms(np.diff(one(axis, axis[:, None]), 2)) for one in (surface, franke))
+    assert ours < 2 * true
 
 
 @pytest.mark.parametrize("taper", [0.0, 2.0, 10.0])
