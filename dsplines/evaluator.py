@@ -9,7 +9,8 @@ class Evaluator(Protocol):
     """Evaluates a function of (x, y) on plain arrays, on one thread. It pickles.
 
     Coordinates are contiguous float64 vectors. Results are new arrays, with NaN where the
-    function is not defined.
+    function is not defined. An evaluator may also have `fill_grid`, which takes the arguments
+    of `on_grid` and then the array to write to.
     """
 
     def at_points(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:

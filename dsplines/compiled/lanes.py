@@ -10,11 +10,12 @@ from compiled code only.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_features
 from numba.core import cgutils, types
 from numba.core.types.containers import StarArgTuple
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -53,12 +54,17 @@ def aligned(*shape: int) -> Floats:
     return memory[start : start + size].reshape(*shape, WIDTH)
 
 
+def _shuffle(builder: Any, left: Any, right: Any, order: Iterable[int]) -> Any:
+    places = list(order)
+    return builder.shuffle_vector(left, right, ir.VectorType(cgutils.int32_t, len(places))(places))
+
+
 def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     if numba_type == _LANES:
         return value
     number = context.cast(builder, value, numba_type, types.float64)
     first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return _shuffle(builder, first, first, [0] * WIDTH)
 
 
 def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -173,12 +179,10 @@ def _transpose(typing_context: Any, source: Any, target: Any) -> Any:
         rows = [builder.load(builder.gep(sources, [place]), align=8) for place in places]
         # Three perfect shuffles of the rows' two halves make a transpose.
         order = [lane + WIDTH * side for lane in range(WIDTH) for side in (0, 1)]
-        masks = [
-            ir.VectorType(cgutils.int32_t, WIDTH)(half) for half in (order[:WIDTH], order[WIDTH:])
-        ]
+        masks = order[:WIDTH], order[WIDTH:]
         for _ in range(3):
             pairs = zip(rows[: WIDTH // 2], rows[WIDTH // 2 :], strict=True)
-            rows = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+            rows = [_shuffle(builder, left, right, mask) for left, right in pairs for mask in masks]
         for row, place in zip(rows, places, strict=True):
             builder.store(row, builder.gep(targets, [place]), align=8)
         return context.get_dummy_value()
@@ -188,8 +192,8 @@ def _transpose(typing_context: Any, source: Any, target: Any) -> Any:
 
 def _total(builder: Any, vector: Any) -> Any:
     for half in 4, 2, 1:
-        order = ir.VectorType(ir.IntType(32), WIDTH)([lane ^ half for lane in range(WIDTH)])
-        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+        order = [lane ^ half for lane in range(WIDTH)]
+        vector = builder.fadd(vector, _shuffle(builder, vector, vector, order))
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
@@ -208,6 +212,35 @@ def _power_of_two(builder: Any, vector: Any) -> Any:
 def _rough_inverse_fourth_root(builder: Any, vector: Any) -> Any:
     roots = _call(builder, "sqrt", _call(builder, "sqrt", builder.fptrunc(vector, _SINGLES)))
     return builder.fpext(builder.fdiv(_SINGLES([1.0] * WIDTH), roots), _FLOATS)
+
+
+def _permute(builder: Any, vector: Any, places: Any) -> Any:
+    # LLVM makes one instruction of this where the processor has it.
+    result = vector.type(ir.Undefined)
+    for lane in map(cgutils.int32_t, range(WIDTH)):
+        value = builder.extract_element(vector, builder.extract_element(places, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+def _pick(builder: Any, vector: Any, places: Any) -> Any:
+    features = get_host_cpu_features()
+    if features.get("avx512f") or not features.get("avx2"):
+        return _permute(builder, vector, builder.fptosi(places, _BITS))
+    # AVX2 permutes only the eight 32-bit words of half the lanes.
+    words = ir.VectorType(cgutils.int32_t, WIDTH)
+    halves = range(WIDTH // 2), range(WIDTH // 2, WIDTH)
+    sources = [
+        builder.bitcast(_shuffle(builder, vector, vector, half), _SINGLES) for half in halves
+    ]
+    whole, results = builder.fptosi(places, words), []
+    for half in halves:
+        twice = _shuffle(builder, whole, whole, sorted([*half, *half]))
+        order = builder.add(builder.add(twice, twice), words([0, 1] * (WIDTH // 2)))
+        within = builder.and_(order, words([WIDTH - 1] * WIDTH))
+        choices = [_permute(builder, source, within) for source in sources]
+        results.append(builder.select(builder.icmp_signed("==", order, within), *choices))
+    return builder.bitcast(_shuffle(builder, results[0], results[1], range(2 * WIDTH)), _FLOATS)
 
 
 def _choose(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
@@ -234,6 +267,8 @@ root = _operation(lambda builder, value: _call(builder, "sqrt", value))
 rough_inverse_fourth_root = _operation(_rough_inverse_fourth_root)
 floor = _operation(lambda builder, value: _call(builder, "floor", value))
 absolute = _operation(lambda builder, value: _call(builder, "fabs", value))
+#: `pick(lanes, places)`: the lanes at `places`, which are whole numbers from 0 to WIDTH - 1.
+pick = _operation(_pick)
 #: `where_less(a, b, then, otherwise)`: `then` in the lanes where a < b.
 where_less = _operation(_choose)
 minimum = _operation(lambda builder, a, b: _choose(builder, a, b, a, b))

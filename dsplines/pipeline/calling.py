@@ -72,7 +72,11 @@ class Call:
         values = np.empty((count, *shape) if on_grid else (count, length))
 
         def fill(part: slice) -> None:
-            values[:, part] = piece(part)
+            if on_grid and hasattr(self.evaluator, "fill_grid"):
+                x, y = vectors
+                self.evaluator.fill_grid(x, y[part], self.derivative, range(count), values[:, part])
+            else:
+                values[:, part] = piece(part)
 
         _run_here(fill, cuts(length, math.ceil(length / pieces)), threads)
         return values.reshape(count, *shape)

@@ -13,32 +13,38 @@ import numpy as np
 from dsplines.arrays import Derivative, Floats, Integers, States
 from dsplines.compiled.lanes import (
     WIDTH,
+    Lanes,
     aligned,
     fill,
     load,
     maximum,
+    pick,
     store,
     transpose,
     where_less,
 )
-from dsplines.compiled.policy import helper, kernel, unsigned
+from dsplines.compiled.policy import helper, kernel, signed, unsigned
 from dsplines.spline import bezier, records
 
-#: Columns of nodes taken at once, so that their numbers stay in the first-level cache.
-_STRIP = 256
+#: Columns of nodes taken at once, so that their cells' numbers stay in the cache.
+_STRIP = 1024
+#: Rows of nodes written side by side. More would evict each other from the cache.
+_ROWS = 8
 #: A cell's numbers lie among this many of its row of records, and as many of the row above.
 _SPAN = 9
+_RECORD = records.LENGTH[1]
 
 
 class _Work(NamedTuple):
-    #: Each node's x from its cell's centre, and its cell's place in `columns`.
+    #: Each node's x from its cell's centre.
     x: Floats
-    places: Integers
+    #: The columns of cells that hold nodes, and the place among them of each run's first node.
     columns: Integers
-    #: Each cell's sixteen coefficients, shaped (cells, 2, WIDTH).
+    firsts: Integers
+    #: Each node's place after its run's first.
+    places: Floats
+    #: The cells' sixteen coefficients, shaped (16, cells).
     by_cell: Floats
-    #: The eight numbers of each column of nodes, shaped (runs, 8, WIDTH).
-    by_column: Floats
     #: Two squares of WIDTH x WIDTH.
     spare: Floats
 
@@ -63,44 +69,103 @@ def _form(derivative: Derivative) -> Floats:
         form[:, 1, lane] = sign * jump[power + 1, 0]
     row, column, entry = used[0].T
     spread = aligned(2, _SPAN, 2)
-    spread[row, column * records.LENGTH[1] + entry] = form
+    spread[row, column * _RECORD + entry] = form
     return spread
 
 
 @helper
+def _locate(u: Floats, first_column: int, last_column: int, work: _Work) -> int:
+    """Find the cells of a strip's nodes; return how many there are."""
+    place = -1
+    for node in range(-(-len(u) // WIDTH) * WIDTH):
+        position = u[min(node, len(u) - 1)] - first_column
+        column = min(int(position), last_column)
+        place += place < 0 or column != work.columns[place]
+        if node % WIDTH == 0:
+            work.firsts[node // WIDTH] = place
+        work.x[node], work.columns[place] = position - column - 0.5, column
+        work.places[node] = place - work.firsts[node // WIDTH]
+    return place + 1
+
+
+@helper
 def _prepare_row(
-    block: Floats, state: States, row: int, form: Floats, work: _Work, nodes: int
+    block: Floats, state: States, row: int, form: Floats, work: _Work, cells: int
 ) -> bool:
-    """Find the columns' numbers in a row of cells; return whether a cell is not active."""
+    """Find the coefficients in a row of cells; return whether one is not active."""
     lower, upper = block[row].reshape(-1), block[row + 1].reshape(-1)
-    by_cell, spare, missing = work.by_cell, work.spare, False
-    for place in range(unsigned(work.places[nodes - 1] + 1)):
-        column = unsigned(work.columns[place])
-        inactive = state[row, column] == 0
-        missing |= inactive
-        a = fill(np.nan if inactive else 0.0)
-        b = c = d = fill(0.0)
-        for number in range(_SPAN):
-            at = unsigned(work.columns[place] * block.shape[2] + number)
-            a += load(form, 0, number, 0) * lower[at]
-            b += load(form, 0, number, 1) * lower[at]
-            c += load(form, 1, number, 0) * upper[at]
-            d += load(form, 1, number, 1) * upper[at]
-        store(a + c, by_cell, place, 0)
-        store(b + d, by_cell, place, 1)
-    for run in range(-(-nodes // WIDTH)):
-        for lane in range(WIDTH):
-            place = work.places[unsigned(run * WIDTH + lane)]
-            store(load(by_cell, place, 0), spare, 0, lane)
-            store(load(by_cell, place, 1), spare, 1, lane)
-        numbers, slopes, x = work.by_column[run], spare[1], load(work.x, run * WIDTH)
-        transpose(spare[0], numbers)
-        transpose(slopes, slopes)
-        store(load(slopes, 0) + x * (load(slopes, 3) + x * load(slopes, 7)), slopes, 0)
-        store(load(slopes, 1) + x * load(slopes, 5), slopes, 1)
-        for number in 0, 1, 2, 4, 6:
-            store(load(numbers, number) + x * load(slopes, number), numbers, number)
+    spare, missing = work.spare, False
+    for first in range(0, cells, WIDTH):
+        for lane in range(min(WIDTH, cells - first)):
+            column = work.columns[unsigned(first + lane)]
+            inactive = state[unsigned(row), unsigned(column)] == 0
+            missing |= inactive
+            a = fill(np.nan if inactive else 0.0)
+            b = c = d = fill(0.0)
+            for number in range(_SPAN):
+                at = unsigned(column * block.shape[2] + number)
+                a += load(form, 0, number, 0) * lower[at]
+                b += load(form, 0, number, 1) * lower[at]
+                if number % _RECORD:  # The west edges of the row above do not touch the cell.
+                    c += load(form, 1, number, 0) * upper[at]
+                    d += load(form, 1, number, 1) * upper[at]
+            store(a + c, spare, 0, lane)
+            store(b + d, spare, 1, lane)
+        for half in range(2):
+            transpose(spare[half], spare[half])
+            for lane in range(WIDTH):
+                store(load(spare, half, lane), work.by_cell, half * WIDTH + lane, first)
     return missing
+
+
+@helper
+def _coefficient(work: _Work, run: int, number: int) -> Lanes:
+    """One coefficient of the cell of each node in a run."""
+    cells = load(work.by_cell, number, work.firsts[unsigned(run)])
+    return pick(cells, load(work.places, run * WIDTH))
+
+
+@helper
+def _linear(work: _Work, run: int, number: int, x: Lanes) -> Lanes:
+    return _coefficient(work, run, number) + x * _coefficient(work, run, signed(WIDTH + number))
+
+
+@helper
+def _fill_rows(
+    work: _Work,
+    nodes: int,
+    y: Floats,
+    squared: float,
+    start: tuple[int, int],
+    overwrite: bool,
+    out: Floats,
+) -> None:
+    """Evaluate some rows of nodes in the row of cells that is prepared."""
+    for run in range(-(-nodes // WIDTH)):
+        x, at = load(work.x, run * WIDTH), start[1] + run * WIDTH
+        higher = _coefficient(work, run, signed(11)) + x * _coefficient(work, run, signed(15))
+        constant = _linear(work, run, signed(0), x) + x * x * higher
+        slope = _linear(work, run, signed(1), x) + x * x * _coefficient(work, run, signed(13))
+        bend, cubic = _linear(work, run, signed(2), x), _coefficient(work, run, signed(3))
+        right, right_slope = _linear(work, run, signed(4), x), _coefficient(work, run, signed(5))
+        left, left_slope = _linear(work, run, signed(6), x), _coefficient(work, run, signed(7))
+        for down in range(len(y)):
+            up, row = y[down], start[0] + down
+            value = ((cubic * up + bend) * up + slope) * up + constant
+            beyond = maximum(up + x, 0.0)
+            value += (right_slope * up + right) * beyond * (beyond * squared + (1 - squared))
+            beyond = maximum(up - x, 0.0)
+            value += (left_slope * up + left) * beyond * (beyond * squared + (1 - squared))
+            if (run + 1) * WIDTH <= nodes:
+                if not overwrite:
+                    old = load(out, row, at)
+                    value = where_less(old, np.inf, old, value)
+                store(value, out, row, at)
+                continue
+            store(value, work.spare, 0, 0)
+            for lane in range(nodes - run * WIDTH):
+                if overwrite or np.isnan(out[row, at + lane]):
+                    out[row, at + lane] = work.spare[0, 0, lane]
 
 
 @kernel
@@ -119,39 +184,21 @@ def _evaluate(
     out: Floats,
 ) -> bool:
     first_column, first_row, last_column, last_row = corner
-    numbers, missing = work.by_column, False
+    y, missing = np.empty(_ROWS), False
     for start in range(0, len(u), _STRIP):
-        nodes, place = min(_STRIP, len(u) - start), -1
-        for node in range(-(-nodes // WIDTH) * WIDTH):
-            position = u[start + min(node, nodes - 1)] - first_column
-            column = min(int(position), last_column)
-            place += place < 0 or column != work.columns[place]
-            work.x[node], work.places[node] = position - column - 0.5, place
-            work.columns[place] = column
-        ready = -1
-        for down in range(len(v)):
-            row = min(int(v[down] - first_row), last_row)
+        strip = u[start : start + _STRIP]
+        cells, ready, down = _locate(strip, first_column, last_column, work), -1, 0
+        while down < len(v):
+            row, count = min(int(v[down] - first_row), last_row), 0
+            for position in v[down : down + _ROWS]:
+                if min(int(position - first_row), last_row) != row:
+                    break
+                y[count], count = position - first_row - row - 0.5, count + 1
             if row != ready:
-                missing |= _prepare_row(block, state, row, form, work, nodes)
-            y, ready = v[down] - first_row - row - 0.5, row
-            for run in range(-(-nodes // WIDTH)):
-                x = load(work.x, run * WIDTH)
-                value = load(numbers, run, 3) * y + load(numbers, run, 2)
-                value = (value * y + load(numbers, run, 1)) * y + load(numbers, run, 0)
-                for first, beyond in (4, maximum(y + x, 0.0)), (6, maximum(y - x, 0.0)):
-                    linear = load(numbers, run, first + 1) * y + load(numbers, run, first)
-                    value += linear * beyond * (beyond * squared + (1 - squared))
-                at = left + start + run * WIDTH
-                if (run + 1) * WIDTH <= nodes:
-                    if not overwrite:
-                        old = load(out, top + down, at)
-                        value = where_less(old, np.inf, old, value)
-                    store(value, out, top + down, at)
-                    continue
-                store(value, work.spare, 0, 0)
-                for lane in range(nodes - run * WIDTH):
-                    if overwrite or np.isnan(out[top + down, at + lane]):
-                        out[top + down, at + lane] = work.spare[0, 0, lane]
+                missing |= _prepare_row(block, state, row, form, work, cells)
+            place = top + down, left + start
+            _fill_rows(work, len(strip), y[:count], squared, place, overwrite, out)
+            ready, down = row, down + count
     return missing
 
 
@@ -167,8 +214,10 @@ def on_grid(
     out: Floats,
 ) -> bool:
     """Set `out` from the row and column in `start`; return whether a cell was not active."""
-    places, columns = np.empty((2, _STRIP), np.int64)
-    shapes = (_STRIP, 2), (_STRIP // WIDTH, WIDTH), (2, WIDTH)
-    work = _Work(np.empty(_STRIP), places, columns, *(aligned(*shape) for shape in shapes))
+    (x, places), (columns, firsts) = np.empty((2, _STRIP)), np.empty((2, _STRIP), np.int64)
+    # A run reads WIDTH cells from its first, though its nodes may lie in fewer.
+    cells = min(len(u), _STRIP, block.shape[1])
+    by_cell = aligned(2 * WIDTH, cells // WIDTH + 2).reshape(2 * WIDTH, -1)
+    work = _Work(x, columns, firsts, places, by_cell, aligned(2, WIDTH))
     tables = _form(derivative), float(not any(derivative))
     return _evaluate(block, state, corner, *tables, work, u, v, *start, overwrite, out)

@@ -66,10 +66,18 @@ class Model:
 
     def on_grid(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
         """Return values of shape (len(layers), len(y), len(x))."""
-        out, (u, v) = np.empty((len(layers), len(y), len(x))), self._cells(x, y)
+        out = np.empty((len(layers), len(y), len(x)))
+        self.fill_grid(x, y, derivative, layers, out)
+        return out
+
+    def fill_grid(
+        self, x: Floats, y: Floats, derivative: Derivative, layers: range, out: Floats
+    ) -> None:
+        """Like `on_grid`, into an array whose layers are each contiguous. That spares a copy."""
+        u, v = self._cells(x, y)
         for layer, values in zip(layers if out.size else (), out, strict=False):
             pyramid.on_grid(self.levels, layer, derivative, u, v, values)
-        return self._per_unit(out, derivative)
+        self._per_unit(out, derivative)
 
     def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
         """Return each node's distance to the data, shaped as by `on_grid`."""
