@@ -50,3 +50,10 @@ def in_spline(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:
         south + int(rows[0]) - 1,
         south + int(rows[-1]) + 1,
     )
+
+
+def anywhere(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:
+    """Compare blocks of any kind, as wholes."""
+    pairs = zip(old, new, strict=False)
+    same = len(old) == len(new) and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    return None if same else tiling.box(key)[1:]

@@ -6,6 +6,9 @@ import gc
 import sys
 from collections.abc import Iterator
 
+#: More is imported later, and a job makes little garbage that only the collector can find.
+_OBJECTS_PER_COLLECTION = 200_000
+
 
 @contextlib.contextmanager
 def quick_imports() -> Iterator[None]:
@@ -22,5 +25,6 @@ def quick_imports() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         gc.enable()
         atexit.register(gc.freeze)

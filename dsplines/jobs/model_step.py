@@ -23,6 +23,7 @@ from dsplines.readers import Entry, describe_columns, fingerprint, list_inputs
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import scratch_space
 from dsplines.stages.fit_options import FitOptions
+from dsplines.stages.fit_run import most_in_memory
 from dsplines.stages.inputs import Opened, informing, open_input, read_options
 from dsplines.stages.manifest import Difference, manifest_of
 from dsplines.stages.survey import Survey
@@ -212,7 +213,8 @@ class ModelStep:
     def _fit(self, stack: ExitStack, on_plan: Callable[[dict[str, Any]], None]) -> Spline2D:
         source, _, reading, additions = self.opened
         store, scratch, runner = self.store, self.scratch(), Runner()
-        is_large = sum(piece.rows for piece in source.pieces) >= RESUMABLE_POINTS
+        rows = sum(piece.rows for piece in source.pieces)
+        is_large = rows >= max(RESUMABLE_POINTS, most_in_memory(source, self.shaping, runner))
         if store is None and (is_large or runner.client is not None):
             name = str(self._locate(self.job.outputs[0]))
             scratch = stack.enter_context(scratch_space(scratch, name, self.fingerprint, runner))

@@ -171,7 +171,7 @@ class RBF:
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Each patch weighs several kriging models, with direction, by their likelihood.
+    """Kriging with a variogram and a direction that are chosen at each place, by likelihood.
 
     It is the most accurate method on real ground, its cells follow the density of the data, and
     it alone gives an uncertainty.
@@ -183,19 +183,24 @@ class Adaptive:
         a river's bed does. By default it is found from the data. 1 stretches nothing.
     angle
         That direction, in degrees anticlockwise from the x axis. It needs `stretch`.
+    quick
+        Whether dense, even ground gets a smoothing spline, which is many times faster, and only
+        the rest is kriged. "auto" sets it for large surveys.
 
     Examples
     --------
     >>> Adaptive(stretch=50, angle=30)
-    Adaptive(stretch=50.0, angle=30.0)
+    Adaptive(stretch=50.0, angle=30.0, quick=None)
     """
 
     stretch: float | None = None
     angle: float | None = None
+    quick: bool | None = None
 
     def __post_init__(self) -> None:
         _check(self, "stretch", checks.number)
         _check(self, "angle", checks.finite)
+        _check(self, "quick", checks.flag)
         if self.angle is not None and self.stretch is None:
             raise InputError("angle= is the direction of a stretch: give stretch= too.")
 

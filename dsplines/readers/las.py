@@ -62,7 +62,7 @@ class _PointRange:
                 reader = laspy.LasReader(
                     file,
                     closefd=False,
-                    laz_backend=laspy.LazBackend.Lazrs,
+                    laz_backend=laspy.LazBackend.LazrsParallel,
                     read_evlrs=False,
                     decompression_selection=selection,
                 )

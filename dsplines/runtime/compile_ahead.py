@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from dsplines.local import polynomial
-from dsplines.local.adaptive import patches
+from dsplines.local.adaptive import vertices
 from dsplines.spline import knots
 from dsplines.spline.mesh import Mesh
 from dsplines.spline.model import Model
@@ -34,7 +34,9 @@ class _Job(NamedTuple):
 
 
 _JOBS = {
-    "adaptive": _Job(patches.fit_patches, patches.rehearse, (np.zeros((knots.PER_CELL + 3,) * 2),)),
+    "adaptive": _Job(
+        vertices.krige_vertices, vertices.rehearse, (np.zeros((knots.PER_CELL + 3,) * 2),)
+    ),
     "polynomial": _Job(
         polynomial.fit_lanes,
         polynomial.rehearse,

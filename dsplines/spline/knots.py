@@ -8,7 +8,7 @@ so a level can end where it has become equal to the next coarser one, and the wh
 import numpy as np
 
 from dsplines.compiled.policy import helper, kernel, unsigned
-from dsplines.core.types import Derivative, Floats, Integers
+from dsplines.core.types import Booleans, Derivative, Floats, Integers
 
 #: Knots along a cell's side.
 PER_CELL = 4
@@ -106,17 +106,36 @@ def on_grid(
     return missing
 
 
-def refine(coefficients: Floats) -> Floats:
-    """Return the same spline on knots half as far apart (Lane and Riesenfeld, 1980).
+def refined_at(coefficients: Floats, columns: Integers, rows: Integers) -> Floats:
+    """Return the same spline at some knots half as far apart (Lane and Riesenfeld, 1980).
 
-    The first new knot lies midway between the first two old ones, and the last likewise.
+    The new knots are counted from the old one in the second row and column.
 
-    >>> refine(np.add.outer([0.0, 0, 0], [0.0, 2, 4]))[0]
-    array([1., 2., 3.])
+    >>> refined_at(np.add.outer([0.0, 0, 0], [0.0, 2, 4]), np.array([0, 1]), np.array([0, 0]))
+    array([2., 3.])
     """
-    for _ in range(2):
-        finer = np.empty((2 * len(coefficients) - 3, coefficients.shape[1]))
-        finer[0::2] = (coefficients[:-1] + coefficients[1:]) / 2
-        finer[1::2] = (finer[:-1:2] + finer[2::2]) / 4 + coefficients[1:-1] / 2
-        coefficients = finer.T
-    return coefficients
+
+    def halved(before: Floats, here: Floats, after: Floats, is_between: Integers) -> Floats:
+        return np.where(is_between, (here + after) / 2, (before + after) / 8 + 0.75 * here)
+
+    flat, width = coefficients.ravel(), coefficients.shape[1]
+    first, odd = (rows >> 1) * width + (columns >> 1), (columns & 1).astype(bool)
+    below, level, above = (
+        halved(
+            flat[start:].take(first),
+            flat[start + 1 :].take(first),
+            flat[start + 2 :].take(first),
+            odd,
+        )
+        for start in range(0, 3 * width, width)
+    )
+    return halved(below, level, above, rows & 1)
+
+
+def needed_to_refine(shape: tuple[int, ...], columns: Integers, rows: Integers) -> Booleans:
+    """Mark the coefficients that `refined_at` reads."""
+    needed = np.zeros(shape, bool)
+    needed[rows >> 1, columns >> 1] = True
+    for view in needed, needed, needed.T, needed.T:
+        view[1:] |= view[:-1].copy()
+    return needed

@@ -1,28 +1,24 @@
 """The levels of an adaptive fit.
 
-Going up, each level's sites are merged into the next one's, until a layer has few enough for one
-domain. Coming down, each level is fitted where merging its sites lost much.
+First each level's sites are merged into the next one's, until a layer has few enough for one
+domain. Then each level, from the finest, is fitted wherever the finer ones have left something.
+Last, from the coarsest, each is joined with those above it.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from dsplines.blocks import adaptive_block, barriers, changes
-from dsplines.blocks.adaptive_block import (
-    MERGED_BOX,
-    OWN_REACH,
-    RIM,
-    SEARCHED,
-    SITE_COUNT,
-    TRUST_CELLS,
-    AdaptiveLayout,
-)
+from dsplines.blocks import barriers, changes, level_fit, level_join, site_blocks, swept_tile
+from dsplines.blocks.level_fit import OWN_REACH, RIM, SEARCHED, WANTED_REACH, Sources
 from dsplines.blocks.product import LEANS
+from dsplines.blocks.site_blocks import MERGE_REACH, SITE_BOX, SITE_COUNT, AdaptiveLayout
 from dsplines.core.types import Integers
 from dsplines.local.adaptive.neighbours import ANCESTORS, FAR_CELLS, MOST_SITES
 from dsplines.local.recipe import AdaptiveRecipe
+from dsplines.runtime.shuffle import Shuffle
 from dsplines.spline.mesh import NO_BOXES, Boxes, grown, rescaled
 from dsplines.spline.model import Model
 from dsplines.spline.pyramid import Level
@@ -33,43 +29,75 @@ from dsplines.storage.surface_store import PLACES, spline_name
 
 #: The top level covers the region with no more cells along a side than this.
 _TOP_CELLS = 32
-#: A patch costs about as much as moving this many points.
-_PATCH_LOAD = 40
+#: A cell costs about as much as moving so many points, to krige and to sweep.
+_PATCH_LOAD, _SWEEP_LOAD = 40, 8
+#: In cells: how far from its level's sites a block can be active.
+_PATCH_REACH = 4
+
+
+def own_name(level: int) -> str:
+    """The name of the shelf with a level's own fit."""
+    return f"own{level}"
 
 
 def fit_adaptive_levels(supply: Supply, design: Design, shelves: Shelves) -> tuple[Model, Boxes]:
     """Fit all the levels; also return where the spline differs from an earlier one."""
     recipe = design.recipe
     assert isinstance(recipe, AdaptiveRecipe)
-    layout = AdaptiveLayout(design.mesh, design.block_cells, recipe.uncertainty, design.barriers)
+    layout = AdaptiveLayout(design.mesh, design.block_cells, recipe, design.barriers)
     sites, tops = _merge_levels(supply, layout, design.weight_factor, shelves)
     finest = sites[0].level
     work = Work(
-        "note places", finest.tiling, partial(adaptive_block.note_places, finest), 0, lasting=True
+        "note places", finest.tiling, partial(site_blocks.note_places, finest), 0, lasting=True
     )
     places = shelves.make(
         PLACES, work, sites[0].keys, sites[0].changed, loads=sites[0].facts[:, SITE_COUNT]
     )
 
+    own: list[Shelf] = []
+    for level in range(tops.max() + 1):
+        finer = own[-1] if own else None
+        sources = Sources(
+            layout, level, [shelf.level for shelf in sites], tops, finer and finer.level
+        )
+        own.append(_fit_level(sources, sites, finer, shelves))
+    # Unless the store keeps them, the sites can make room for the joined levels.
+    del sites, sources, finest, work
+    shelves.forget("sites")
+
     levels: list[Level] = []
     changed = NO_BOXES
-    for level in reversed(range(tops.max() + 1)):
-        shelf = _fit_level(layout, level, sites, tops, levels, changed, shelves)
+    for level in reversed(range(len(own))):
+        shelf = _join_level(level, own[level], tops, recipe.uncertainty, levels, changed, shelves)
         levels.insert(0, shelf.level)
         changed = shelf.visible(changed)
     model = Model(design.mesh, recipe.continuity, tuple(levels), places.level, recipe.uncertainty)
     return model, changed
 
 
+def _finest_sites(
+    supply: Supply, layout: AdaptiveLayout, weight_factor: float, shelves: Shelves
+) -> Shelf:
+    points, function = layout.points, partial(site_blocks.merge_points, layout)
+    work = Work(
+        "merge", points.tiling, function, SITE_BOX.stop, site_blocks.changed_sites, points.shrink
+    )
+    shuffler = supply.shuffler(points, weight_factor, shelves.workspace)
+
+    def shuffle(boxes: Boxes | None) -> Shuffle:
+        shuffled = shuffler(boxes)
+        if supply.release:
+            supply.release()
+        return shuffled
+
+    return shelves.make("sites0", work, None, shelves.changed, shuffle=shuffle)
+
+
 def _merge_levels(
     supply: Supply, layout: AdaptiveLayout, weight_factor: float, shelves: Shelves
 ) -> tuple[list[Shelf], Integers]:
     """Return every level's sites, and each layer's top level, or -1 if it has no points."""
-    points = layout.points
-    function = partial(adaptive_block.merge_points, layout)
-    work = Work("merge", points.tiling, function, 5, changes.in_points, points.shrink)
-    shuffle = supply.shuffler(points, weight_factor, shelves.workspace)
-    sites = [shelves.make("sites0", work, None, shelves.changed, shuffle=shuffle)]
+    sites = [_finest_sites(supply, layout, weight_factor, shelves)]
     supply.check_any(len(sites[0].keys), layout.mesh)
     tops = np.full(sites[0].layers.max() + 1, -1)
     while True:
@@ -89,35 +117,69 @@ def _merge_levels(
         keys, where = np.unique(
             tiling.key_of(layer, column // layout.side, row // layout.side), return_inverse=True
         )
-        function = partial(adaptive_block.merge_sites, layout, [shelf.level for shelf in sites])
-        work = Work(named("merge", level + 1), tiling, function, 5, changes.in_points, rise=1)
+        function = partial(site_blocks.merge_sites, layout, [shelf.level for shelf in sites])
+        work = Work(
+            named("merge", level + 1),
+            tiling,
+            function,
+            SITE_BOX.stop,
+            site_blocks.changed_sites,
+            rise=1,
+        )
         loads = np.bincount(where, last.facts[rising, SITE_COUNT]).astype(np.int64)
-        sites.append(shelves.make(f"sites{level + 1}", work, keys, last.changed, loads=loads))
+        sites.append(
+            shelves.make(
+                f"sites{level + 1}", work, keys, grown(last.changed, MERGE_REACH), loads=loads
+            )
+        )
+
+
+def _site_boxes(sites: Shelf, layers: Integers) -> Boxes:
+    boxes = np.c_[sites.layers, sites.facts[:, SITE_BOX]]
+    return boxes[np.isin(sites.layers, layers) & (sites.facts[:, SITE_COUNT] > 0)]
+
+
+def _sweep_level(sources: Sources, sites: Shelf, wanted_anew: Boxes, shelves: Shelves) -> Shelf:
+    level, tiling = sources.level, sources.layout.mesh.tiling(sources.level, swept_tile.SIDE)
+    keys = tiling.keys_in(_site_boxes(sites, np.flatnonzero(sources.tops > level)))
+    function = partial(level_fit.sweep_tile, sources)
+    work = Work(named("sweep", level), tiling, function, 0, changes.anywhere)
+    stale = np.concatenate([grown(sites.changed, swept_tile.MARGIN), grown(wanted_anew, RIM + 1)])
+    loads = np.full(len(keys), _SWEEP_LOAD * swept_tile.SIDE**2)
+    return shelves.make(f"swept{level}", work, keys, stale, loads=loads)
 
 
 def _fit_level(
-    layout: AdaptiveLayout,
-    level: int,
-    sites: list[Shelf],
-    tops: Integers,
-    coarser: list[Level],
-    coarser_changed: Boxes,
-    shelves: Shelves,
+    sources: Sources, sites: list[Shelf], finer: Shelf | None, shelves: Shelves
 ) -> Shelf:
-    tiling, name = layout.mesh.tiling(level, layout.side), spline_name(level)
+    layout, level, tops = sources.layout, sources.level, sources.tops
+    tiling, name = layout.mesh.tiling(level, layout.side), own_name(level)
     layers = np.flatnonzero(tops >= level)
-    lines = barriers.boxes_of(layout.barriers, level, layers, OWN_REACH)
-    wanted = [tiling.whole(np.flatnonzero(tops == level)), grown(lines, 2 * OWN_REACH)]
-    if level + 1 < len(sites):
-        merged = np.c_[sites[level + 1].layers, sites[level + 1].facts[:, MERGED_BOX]]
-        merged = merged[(merged[:, 1] < merged[:, 2]) & (tops[merged[:, 0]] > level)]
-        wanted.append(grown(rescaled(merged, -1), RIM + TRUST_CELLS))
-    keys = tiling.keys_in(np.concatenate(wanted))
+    lines = barriers.boxes_of(layout.barriers, level, layers, layout.side // 2)
+    near_data = np.concatenate([_site_boxes(sites[level], layers), lines])
+    keys = tiling.keys_in(
+        np.concatenate(
+            [tiling.whole(np.flatnonzero(tops == level)), grown(near_data, _PATCH_REACH)]
+        )
+    )
 
-    stale = [shelves.moved_edges(name, tiling, layers), grown(sites[level].changed, OWN_REACH)]
+    wanted_anew = shelves.moved_edges(name, tiling, layers)
+    if finer is not None:
+        differences = [
+            finer.changed,
+            shelves.moved_edges(own_name(level - 1), finer.level.tiling, layers),
+        ]
+        wanted_anew = np.concatenate(
+            [wanted_anew, rescaled(grown(np.concatenate(differences), WANTED_REACH + 2), 1)]
+        )
+    stale = [grown(wanted_anew, 2), grown(sites[level].changed, OWN_REACH)]
+    if layout.recipe.method.quick:
+        swept = _sweep_level(sources, sites[level], wanted_anew, shelves)
+        sources = replace(sources, swept=swept.level)
+        stale.append(grown(swept.changed, RIM + 1))
     through_ancestors = []
     for step, shelf in enumerate(sites[level + 1 :][:ANCESTORS], 1):
-        reach = math.ceil(FAR_CELLS * 2**step) + RIM + 1
+        reach = math.ceil(FAR_CELLS * 2**step) + RIM
         through_ancestors.append((grown(rescaled(shelf.changed, -step), reach), SEARCHED, step))
     # Every patch of a top level sees all its sites. A level has a last ancestor unless it is the
     # top.
@@ -127,19 +189,34 @@ def _fit_level(
     stale.append(tiling.whole(np.setxor1d(np.flatnonzero(tops > level), was_below_top)))
 
     sizes = np.minimum(np.diff(tiling[:4])[::2], layout.side)
+    function = partial(level_fit.fit_block, sources)
+    work = Work(named("fit", level), tiling, function, 4, changes.anywhere)
+    loads = np.full(len(keys), _PATCH_LOAD * sizes.prod())
+    own = shelves.make(
+        name, work, keys, np.concatenate(stale), loads=loads, also_stale=through_ancestors
+    )
+    shelves.forget("swept")
+    return own
+
+
+def _join_level(
+    level: int,
+    own: Shelf,
+    tops: Integers,
+    with_uncertainty: bool,
+    coarser: list[Level],
+    coarser_changed: Boxes,
+    shelves: Shelves,
+) -> Shelf:
+    tiling = own.level.tiling
     function = partial(
-        adaptive_block.fit_block,
-        layout,
-        level,
-        [shelf.level for shelf in sites],
-        tops,
-        tuple(coarser),
+        level_join.join_block, own.level, tops == level, with_uncertainty, tuple(coarser)
     )
     return shelves.make(
-        name,
-        Work(named("fit", level), tiling, function, 4, changes.in_spline, lasting=True),
-        keys,
-        np.concatenate(stale),
-        loads=np.full(len(keys), _PATCH_LOAD * sizes.prod()),
-        also_stale=[(grown(rescaled(coarser_changed, -1), RIM), LEANS, 1), *through_ancestors],
+        spline_name(level),
+        Work(named("join", level), tiling, function, 2, changes.in_spline, lasting=True),
+        own.keys,
+        own.changed,
+        loads=own.facts[:, LEANS] * tiling.block_columns * tiling.block_rows,
+        also_stale=[(grown(rescaled(coarser_changed, -1), 2), LEANS, 1)],
     )

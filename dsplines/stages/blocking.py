@@ -8,7 +8,6 @@ import numpy as np
 
 from dsplines.blocks.barriers import BIN_CELLS
 from dsplines.core.types import Floats
-from dsplines.local.methods import RBF, Adaptive
 from dsplines.local.recipe import AdaptiveRecipe, Recipe
 from dsplines.runtime.shuffle import needs_merging
 from dsplines.runtime.workspace import BYTES_PER_POINT, Workspace
@@ -52,7 +51,7 @@ def design_blocks(
     side = planner.options.block_cells
     if isinstance(recipe, AdaptiveRecipe):
         # A small survey takes smaller blocks, so that every thread has some. So does a store
-        # that will be updated, so that a change redoes little beyond itplanner.
+        # that will be updated, so that a change redoes little beyond itself.
         small = mesh.columns * mesh.rows < (4 * ADAPTIVE_SIDE) ** 2 and planner.filled_layers == 1
         side = side or ADAPTIVE_SIDE >> (small or for_updates)
         # Sites merge in squares of two cells.
@@ -96,8 +95,7 @@ def _barriers_on(planner: Planner, mesh: Mesh) -> Floats | None:
 
 def default_design(planner: Planner, workspace: Workspace) -> Design:
     """The design for the method given; for "auto", for the kind that it mostly chooses."""
-    method = planner.options.method or (RBF() if planner.options.cell_options else Adaptive())
-    return design_blocks(planner, *planner.default(method), workspace)
+    return design_blocks(planner, *planner.default(planner.likely_method), workspace)
 
 
 def estimate_size(planner: Planner, design: Design, workspace: Workspace) -> dict[str, Any]:

@@ -73,8 +73,12 @@ def fit_points(
     store: Location | None,
     keep_all: bool = False,
     reuse: Reuse | None = None,
+    last_use: bool = False,
 ) -> Result:
-    """Fit surveyed and sampled points, into a store or else into memory."""
+    """Fit surveyed and sampled points, into a store or else into memory.
+
+    With `last_use`, the survey's list of pieces may be emptied once they have been read.
+    """
     earlier = None if reuse is None else reuse.wrapping
     planner, recaster = recast(world, source, additions, workspace, earlier)
     if planner.options.robust and reuse is None:
@@ -83,7 +87,9 @@ def fit_points(
     design = design_blocks(planner, *chosen, workspace, for_updates=keep_all)
 
     shelves = Shelves(workspace, store, keep_all)
-    supply = Supply(lambda _: planner.survey.pieces)
+    supply = Supply(
+        lambda _: planner.survey.pieces, release=planner.survey.pieces.clear if last_use else None
+    )
     if reuse is not None:
         design = replace(design, block_cells=reuse.block_cells)
         supply = reuse.prepare(planner, recaster, design, shelves)

@@ -35,8 +35,20 @@ from dsplines.version import __version__
 #: A job with more points than this goes through scratch space, and can be resumed. Arrays that
 #: are in memory anyway stay there as long as there is room, unless a cluster needs them.
 SMALL_JOB = 500_000
+#: The default method fits this many in seconds, so that checkpoints would cost more than they save.
+_QUICK_JOB = 16_000_000
 #: Points lie on a line if they spread across it by less than this share of their spread along it.
 _LINE_WIDTH = 1e-4
+
+
+def most_in_memory(source: PointSource, options: FitOptions, runner: Runner) -> int:
+    """The most points of a job that needs no scratch space."""
+    if (most := dask.config.get("dsplines.small_job", None)) is not None:
+        return int(most)
+    room = 0 if runner.client else runner.memory * runner.threads // BYTES_PER_POINT
+    if not source.in_memory:
+        room = 0 if options.method or options.cell_options else min(room, _QUICK_JOB)
+    return max(SMALL_JOB, room)
 
 
 @dataclass(frozen=True)
@@ -58,11 +70,8 @@ class FitRun:
         cls, source: PointSource, options: FitOptions, reading: ReadOptions, additions: Additions
     ) -> FitRun:
         """Decide where the points will live."""
-        runner, most = Runner(), dask.config.get("dsplines.small_job", None)
-        if most is None:
-            most = SMALL_JOB
-            if source.in_memory and runner.client is None:
-                most = max(most, runner.memory * runner.threads // BYTES_PER_POINT)
+        runner = Runner()
+        most = most_in_memory(source, options, runner)
         first = survey(source, runner, identify=True) if source.delayed else None
         small = (first.count if first else sum(piece.rows for piece in source.pieces)) <= most
         if source.in_memory:
@@ -129,7 +138,7 @@ class FitRun:
         """Fit, into a store or else into memory."""
         # The survey holds the points, so a task needs none of the source's.
         source = replace(self.source, pieces=[], delayed=[])
-        fit = partial(fit_points, sized.planner, source, sized.additions)
+        fit = partial(fit_points, sized.planner, source, sized.additions, last_use=True)
         if self.runner.client is None or store is not None:
             return fit(workspace, store, keep_all)
         # A small job's stages are too short to send to a cluster one by one.

@@ -11,7 +11,6 @@ from dsplines.blocks import voids
 from dsplines.core.types import Floats, Region
 from dsplines.errors import InputError
 from dsplines.local.adaptive.neighbours import MOST_SITES
-from dsplines.local.adaptive.sites import CELL_SPACINGS
 from dsplines.local.methods import Adaptive, CellMethod, Method, Polynomial
 from dsplines.local.recipe import AdaptiveRecipe, Recipe, points_per_cell
 from dsplines.spline.mesh import Mesh
@@ -35,8 +34,13 @@ _POINTS_BESIDE_BARRIERS, _BARRIER_CELLS = 1.5, 2_000_000
 
 #: The adaptive fit's finest level suits this share of the points, where they are densest.
 _DENSEST_SHARE = 0.02
-#: One more level gains a percent or two and doubles the time, which only small surveys can spare.
-_WORTH_A_FINER_LEVEL = 150_000
+#: Its side in spacings, by the number of sites. Finer cells gain little, which only small surveys
+#: can afford.
+_SITES, _CELL_SPACINGS = (3e3, 2e4, 2e5, 1e7), (1.3, 1.75, 1.75, 4.6)
+#: The widest side where noise prevails between neighbours, and where detail does; see `Texture`.
+_DETAILS, _WIDEST_SPACINGS = (1.1, 1.25), (4.4, 3.2)
+#: A layer that fills more cells than this takes over a second to krige everywhere.
+_MOST_KRIGED_CELLS = 60_000
 #: The cells along a side of an adaptive fit's block.
 ADAPTIVE_SIDE = 64
 #: The finest level may have this many blocks with points, or one for so many points.
@@ -168,11 +172,24 @@ class Planner:
             points = min(points, max(_POINTS_BESIDE_BARRIERS, self.density.count / _BARRIER_CELLS))
         return self.allowed(self.spacing * math.sqrt(points))
 
-    def adaptive_size(self) -> float:
+    @property
+    def likely_method(self) -> Method:
+        """The method given, or else the one that "auto" takes for all but exact data."""
+        if self.options.method:
+            return self.options.method
+        return Polynomial() if self.options.cell_options else Adaptive(quick=self.is_large or None)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether kriging a layer everywhere would keep the user waiting."""
+        size = self.size_of(self.mesh(self.adaptive_size(), adaptive=True))
+        return self.occupied(size**2) / self.filled_layers > _MOST_KRIGED_CELLS
+
+    def adaptive_size(self, detail: float = math.inf, exact: bool = False) -> float:
         """The finest cells of an adaptive fit: those that suit the densest cluster.
 
         They depend on the points and not on the region, so that a slightly different region gives
-        the same surface.
+        the same surface. `detail` and `exact` describe the values; see `Texture`.
         """
         west, east, south, north = self.survey.bounds
         sides = (east - west) * self.shape, north - south
@@ -182,11 +199,16 @@ class Planner:
         halvings = max(
             math.floor(math.log2(typical / np.quantile(spacings, _DENSEST_SHARE)) + 0.25), 0
         )
-        halvings += self.density.count <= _WORTH_A_FINER_LEVEL
         if self.density.count <= MOST_SITES:
             # So few sites have one level only, whose knots must part the closest of them.
             halvings += 2
-        size = CELL_SPACINGS * typical / 2**halvings
+        # Many small layers take as long as one of their joint size, but have no points to spare.
+        count = max(self.density.count / self.filled_layers, min(self.density.count, _SITES[2]))
+        cell = math.exp(np.interp(math.log(count), np.log(_SITES), np.log(_CELL_SPACINGS)))
+        cell = min(cell, float(np.interp(detail, _DETAILS, _WIDEST_SPACINGS)))
+        if exact:
+            cell = min(cell, max(cell / 2, _CELL_SPACINGS[0] * 0.8))
+        size = _on_ladder(cell, 1.0) * typical / 2**halvings
         if resolution := self.options.resolution:
             length = resolution * min(self.shape, 1.0)
             least = min(2 * length, max(length, math.sqrt(math.prod(sides)) / 128))

@@ -211,4 +211,6 @@ def _choose_chart(
     if stretch == 1:
         return options, None
     chart = stretching(world.region, geographic, world.shape, stretch, angle)
-    return replace(options, method=Adaptive(stretch, angle)), chart
+    return replace(
+        options, method=replace(world.likely_method, stretch=stretch, angle=angle)
+    ), chart

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.blocks.adaptive_block import PATCHES
 from dsplines.blocks.fit_block import DEGREES, FLAGS
+from dsplines.blocks.level_fit import PATCHES
 from dsplines.core.batch import PointSource
 from dsplines.core.jsonable import plain
 from dsplines.core.types import Floats
+from dsplines.stages.adaptive_levels import own_name
 from dsplines.stages.fit_points import Result
 from dsplines.stages.fit_run import Sized
 from dsplines.storage.surface_store import spline_name
@@ -19,7 +20,7 @@ from dsplines.wrappers.trend import COEFFICIENT, DEVIATION
 
 def _cell_counts(result: Result) -> dict[str, Any]:
     if result.model.places is not None:
-        shelves = [result.shelves[spline_name(level)] for level in range(len(result.model.levels))]
+        shelves = [result.shelves[own_name(level)] for level in range(len(result.model.levels))]
         patches = [shelf.facts[:, PATCHES].sum() for shelf in shelves]
         return {"fitted": sum(patches), "by_level": patches, "by_degree": {}} | dict.fromkeys(
             FLAGS, 0

@@ -22,8 +22,6 @@ _PLACES, _NEIGHBOURS = 512, 20
 _MOST_LAYERS = 48
 #: A stray point lies this many widths from the bulk of the data.
 _STRAY_WIDTHS = 10
-#: Values this close to a plane, as a share of their range, differ from it by rounding.
-_EXACT_PLANE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -120,19 +118,6 @@ def measure_density(sample: Sample, survey: Survey, region: Region, shape: float
     areas = np.pi * radii**2 * sample.share / np.maximum(found, 1) * scale**2 * shape
     total = survey.count / survey.layer_counts[sample.layers].sum()
     return Density(areas, float(max(inside.sum(), 1) / sample.share * total))
-
-
-def lies_on_a_plane(sample: Sample) -> bool:
-    """Whether a sample that is all of the input has exactly the values of a sloping plane."""
-    points = sample.points
-    if sample.share < 1 or points.layer is not None or len(_distinct(sample.hashes)) < 4:
-        return False
-    table = np.stack([points.x, points.y, points.z], axis=1)
-    if not (ranges := np.ptp(table, axis=0)).all():
-        return False
-    table = (table - table.mean(axis=0)) / ranges
-    _, misfit, rank, _ = np.linalg.lstsq(table[:, :2], table[:, 2], rcond=1e-3)
-    return bool(rank == 2 and misfit[0] < points.rows * _EXACT_PLANE**2)
 
 
 def _beyond(

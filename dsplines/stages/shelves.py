@@ -246,6 +246,13 @@ class Shelves:
         self.made[name] = Shelf(level, table[:, FACTS:], changed, len(fresh))
         return self.made[name]
 
+    def forget(self, prefix: str) -> None:
+        """Let go of the shelves whose names start so, unless the store is to keep them."""
+        if not self.keep_all:
+            self.made = {
+                name: one for name, one in self.made.items() if not name.startswith(prefix)
+            }
+
     def dropped(self, name: str) -> Boxes:
         """The boxes of an earlier shelf's blocks, for a shelf that this fit does not make."""
         if self.earlier is None or name not in self.earlier.shelves:

@@ -132,6 +132,8 @@ class Supply:
     pieces: Callable[[Boxes | None], Sequence[Piece | Batch]]
     #: The layers that have points. Only an update needs them.
     layers: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    #: Lets go of the points after a shuffle, if no other will need them.
+    release: Callable[[], None] | None = None
 
     def shuffler(
         self,

@@ -25,6 +25,9 @@ from dsplines.wrappers.wrapper import VALUE, Places, Wrapper, by_variable, chain
 _UNIFORM_DEVIATION = math.pi / math.sqrt(3)
 #: Directions may be written from -180 or from 0, and may have had a correction added.
 _LARGEST_ANGLE = 720
+#: A logarithm with this deviation leaves its value unknown to within a factor of 30 either way.
+#: Beyond it the mean square error comes wholly from a normal tail that no data could confirm.
+_WIDEST_LOG_DEVIATION = 1.8
 
 
 class Transform(ABC):
@@ -79,7 +82,7 @@ class _Logarithm(Transform):
 
     def spread(self, components: Sequence[Floats], deviations: Sequence[Floats]) -> Floats:
         """E (exp(s e) - 1)^2 = exp(2 s^2) - 2 exp(s^2 / 2) + 1, for a standard normal e."""
-        variance = deviations[0] ** 2
+        variance = np.minimum(deviations[0], _WIDEST_LOG_DEVIATION) ** 2
         with np.errstate(over="ignore", invalid="ignore"):
             square = np.expm1(2 * variance) - 2 * np.expm1(variance / 2)
             return np.asarray(np.exp(components[0]) * np.sqrt(square))

@@ -1,18 +1,21 @@
 """Ordinary kriging with eight models side by side, and each one's restricted likelihood.
 
-A model's variogram is, with h the distance after turning by an angle and stretching,
+A model's variogram is, with h the distance after stretching,
 
-    gamma(h) = ((h^2 + c^2)^(p/2) - c^p) / ((1 + c^2)^(p/2) - c^p),   p = 1/2, 1 or 3/2,
+    gamma(h) = ((h^2 + c^2)^(p/2) - c^p) / ((1 + c^2)^(p/2) - c^p) + s h^2,   p from 1/2 to 3/2,
 
-and a reading at site i has noise of variance n_i, the nugget times the site's own factor. The
-differences d_i = z_i - z_0 from the first site then have the covariance
+in which s gives a random slope. A reading at site i has noise of variance n_i, the nugget times the
+site's own factor. The differences d_i = z_i - z_0 from the first site then have the covariance
 
     K_ij = gamma_i0 + gamma_j0 - gamma_ij + n_0 + [i = j] n_i.
 
 With K = L L' and e = L^-1 d, row i is the error at site i given those before it. With the sill
-profiled out, and a weight a_i for each row, the restricted log-likelihood is
+profiled out, and m + 3 sites, the log-likelihood is
 
-    -1/2 (sum a_i) log(sum a_i e_i^2 / sum a_i) - sum a_i log L_ii.
+    log s - sum log L_ii - m/2 log(sum e_i^2 / m).
+
+As s grows, that tends to the restricted likelihood for a plane that is not known, so that no model
+gains by explaining a slope.
 
 See Stein (1999), Interpolation of Spatial Data, on kriging with generalised covariances.
 """
@@ -24,31 +27,34 @@ import numpy as np
 
 from dsplines.compiled.elementary import logarithm
 from dsplines.compiled.lanes import (
-    WIDTH,
     Lanes,
     aligned,
     fill,
     fill_like,
     load,
+    maximum,
     root,
     store,
     where_less,
     widened,
 )
-from dsplines.compiled.policy import helper, signed, unsigned
+from dsplines.compiled.policy import helper, unsigned
 from dsplines.compiled.references import by_reference
 from dsplines.core.types import Floats
 from dsplines.local import cholesky
 
 #: The rows of a table of models. The variogram is q (A + q (B + q C)) + SLOPE h^2 - OFFSET, with
-#: q = (h^2 + ROUNDING)^(1/4). A place (x, y) is stretched to (XX x + XY y, YX x + YY y).
-A, B, C, SLOPE, OFFSET, ROUNDING, NUGGET, XX, XY, YX, YY = range(11)
-#: The columns of a domain's readings.
-X, Y, VALUE, NOISE = range(4)
+#: q = (h^2 + ROUNDING)^(1/4). A place (x, y) is stretched to (XX x + XY y, XY x + YY y).
+A, B, C, SLOPE, OFFSET, ROUNDING, NUGGET, XX, XY, YY = range(10)
+#: The columns of a domain's readings. A reading is a mean over about a circle of some RADIUS.
+X, Y, VALUE, NOISE, RADIUS = range(5)
 #: The rows of the results: the log-likelihood, the sill, and the constant in the fit.
 SCORE, SILL, CONSTANT = range(3)
-#: The columns of the work for each site: its stretched place, gamma_i0, and its weight in the fit.
-_P, _Q, _TO_FIRST, _FACTOR = range(4)
+#: The columns of the work for each site: its stretched place, gamma_i0, its weight in the fit, and
+#: its noise.
+_P, _Q, _TO_FIRST, _FACTOR, _NOISE = range(5)
+#: A mean's error from the bending of the ground counts this many times, since neighbours share it.
+_BIAS = 6.0
 #: The variance is that given the first sites only, which errs a little on the safe side.
 _VARIANCE_ROWS = 28
 #: The most runs of lanes that the places of a patch fill.
@@ -71,33 +77,44 @@ class Ensemble(NamedTuple):
 
 def ensemble(size: int, dtype: type) -> Ensemble:
     """Allocate room for domains of up to `size` sites."""
-    shapes = (YY + 1,), (size, 4), (size + cholesky.SPARE, size + 1), (size,)
+    shapes = (YY + 1,), (size, 5), (size + cholesky.SPARE, size + 1), (size,)
     models, sites, matrix, floor = (aligned(*shape, dtype=dtype) for shape in shapes)
     return Ensemble(
         models, sites, matrix, floor, aligned(3), aligned(_VARIANCE_ROWS, _RUNS, dtype=dtype)
     )
 
 
-def shape_table(shapes: list[tuple[float, float, float]]) -> Floats:
-    """Turn each (p, c, nugget) into the first rows of a model."""
-    table = np.zeros((len(shapes), NUGGET + 1))
-    for row, (power, rounding, nugget) in zip(table, shapes, strict=True):
-        scale = 1 / ((1 + rounding**2) ** (power / 2) - rounding**power)
-        row[round(2 * power) - 1] = scale
-        row[OFFSET:] = scale * rounding**power, rounding**2, nugget
-    return table
+@helper
+def set_variogram(models: Floats, lane: int, power: float, rounding: float) -> None:
+    """Give a lane a variogram that is 1 at a distance of 1. Other powers mix the two nearest."""
+    at_zero, at_one = math.sqrt(rounding), math.sqrt(math.sqrt(1 + rounding * rounding))
+    low = high = 1.0
+    offset = 0.0
+    for term in range(3):
+        low, high = low * at_zero, high * at_one
+        models[A + term, lane] = max(1 - abs(2 * power - 1 - term), 0.0) / (high - low)
+        offset += models[A + term, lane] * low
+    models[OFFSET, lane], models[ROUNDING, lane] = offset, rounding * rounding
 
 
 @helper
-def set_model(
-    models: Floats, lane: int, shape: Floats, cosine: float, sine: float, ratio: float
-) -> None:
-    """Set a lane to a shape that varies `ratio` times more slowly along a direction than across."""
-    for item in range(NUGGET + 1):
-        models[item, lane] = shape[item]
-    across = math.sqrt(ratio)
-    models[XX, lane], models[XY, lane] = cosine / across, sine / across
-    models[YX, lane], models[YY, lane] = -sine * across, cosine * across
+def variogram_at(models: Floats, lane: int, distance: float) -> float:
+    """A lane's variogram, without its nugget and its slope."""
+    quarter = math.sqrt(math.sqrt(distance * distance + models[ROUNDING, lane]))
+    terms = models[A, lane] + quarter * (models[B, lane] + quarter * models[C, lane])
+    return float(quarter * terms - models[OFFSET, lane])
+
+
+@helper
+def set_stretch(models: Floats, lane: int, cosine: float, sine: float, unit: float) -> None:
+    """Stretch a lane's distances, by a vector at twice the angle of the slowest change.
+
+    With b its length, the variation is (sqrt(1 + b^2) + b)^2 times slower along than across.
+    Distances are then counted in `unit`.
+    """
+    diagonal = math.sqrt(1 + cosine * cosine + sine * sine)
+    models[XX, lane], models[YY, lane] = (diagonal - cosine) / unit, (diagonal + cosine) / unit
+    models[XY, lane] = -sine / unit
 
 
 @helper
@@ -121,14 +138,25 @@ def _factor(fits: Ensemble, readings: Floats, count: int) -> None:
         load(models, ROUNDING),
     )
     nugget, size = load(models, NUGGET), count - 1
-    first_noise = nugget * readings[0, NOISE]
+    first_noise = nugget
     for site in range(count):
         x, y = readings[site, X], readings[site, Y]
         p = load(models, XX) * x + load(models, XY) * y
-        q = load(models, YX) * x + load(models, YY) * y
+        q = load(models, XY) * x + load(models, YY) * y
         store(p, sites, site, _P)
         store(q, sites, site, _Q)
+        noise = nugget * readings[site, NOISE]
+        if readings[site, RADIUS]:
+            # A mean differs from the value at its centre, as that of two points at its radius
+            # would. Only bending counts, so that is measured over at least the sites' spacing.
+            radius = (load(models, XX) + load(models, YY)) * (readings[site, RADIUS] / 2)
+            step, none = maximum(radius, 1.0), fill_like(radius, 0.0)
+            bias = 2.0 * _variogram(step, none, shape) - 0.5 * _variogram(2.0 * step, none, shape)
+            share = radius * radius / (step * step)
+            noise += maximum(bias, 0.0) * (share * share * _BIAS)
+        store(noise, sites, site, _NOISE)
         if not site:
+            first_noise = noise
             continue
         to_first = _variogram(p - load(sites, 0, _P), q - load(sites, 0, _Q), shape)
         store(to_first, sites, site, _TO_FIRST)
@@ -136,7 +164,6 @@ def _factor(fits: Ensemble, readings: Floats, count: int) -> None:
         for other in range(1, site):
             between = _variogram(p - load(sites, other, _P), q - load(sites, other, _Q), shape)
             store(shared + load(sites, other, _TO_FIRST) - between, matrix, site - 1, other - 1)
-        noise = nugget * readings[site, NOISE]
         store(shared + to_first + noise, matrix, site - 1, site - 1)
         # No pivot can be less than its noise, except by rounding.
         store(noise, fits.floor, site - 1)
@@ -145,33 +172,20 @@ def _factor(fits: Ensemble, readings: Floats, count: int) -> None:
 
 
 @helper
-def score(fits: Ensemble, readings: Floats, near: int, count: int, far_weight: float) -> float:
-    """Find each model's log-likelihood and sill; return the greatest log-likelihood.
-
-    Sites after the first `near` count `far_weight`.
-    """
+def score(fits: Ensemble, readings: Floats, count: int) -> None:
+    """Find each model's log-likelihood and sill."""
     _factor(fits, readings, count)
-    matrix, results, size = fits.matrix, fits.results, count - 1
-    split = max(near - 1, 0)
-    rows = max(split + far_weight * (size - split), 1.0)
-    sill = value = check = fill(0.0)
-    for part in range(2):
-        start, end, weight = (split, size, far_weight) if part else (signed(0), split, 1.0)
-        squares, product = fill(1e-30), fill(1.0)
-        for row in range(start, end):
-            error = widened(load(matrix, size, row))
-            squares += error * error
-            product *= widened(load(matrix, row, row))
-        sill += squares * (weight / rows)
-        value += logarithm(product) * weight
-        check += squares + product
-    value -= logarithm(sill) * (rows / 2)
-    store(where_less(check, np.inf, value, -np.inf), results, SCORE)
-    store(sill, results, SILL)
-    top = -np.inf
-    for lane in range(WIDTH):
-        top = max(top, results[SCORE, lane])
-    return top
+    matrix, size, freedom = fits.matrix, count - 1, max(count - 3, 1)
+    squares, product = fill(1e-30), fill(1.0)
+    for row in range(size):
+        error = widened(load(matrix, size, row))
+        squares += error * error
+        product *= widened(load(matrix, row, row))
+    sill = squares / freedom
+    value = logarithm(product * widened(load(fits.models, SLOPE))) - logarithm(sill) * (freedom / 2)
+    # A model that overflows is as bad as can be, but stays a number.
+    store(where_less(squares + product, np.inf, value, -1e4), fits.results, SCORE)
+    store(sill, fits.results, SILL)
 
 
 @helper
@@ -179,7 +193,7 @@ def solve(fits: Ensemble, readings: Floats, count: int) -> None:
     """Write each factored model's fit as a constant plus sum_i factor_i gamma(x - x_i)."""
     matrix, sites, size = fits.matrix, fits.sites, count - 1
     cholesky.backward(matrix, size, size)
-    first_noise = load(fits.models, NUGGET) * readings[0, NOISE]
+    first_noise = load(sites, 0, _NOISE)
     total = constant = fill_like(first_noise, 0.0)
     for site in range(1, count):
         weight = load(matrix, size, site - 1)
@@ -206,7 +220,7 @@ def _shape_of(models: Floats, lane: int) -> tuple[Lanes, Lanes, Lanes, Lanes, La
 @helper
 def _stretched(models: Floats, lane: int, places: Floats, run: int) -> tuple[Lanes, Lanes]:
     x, y = load(places, 0, run), load(places, 1, run)
-    return x * models[XX, lane] + y * models[XY, lane], x * models[YX, lane] + y * models[YY, lane]
+    return x * models[XX, lane] + y * models[XY, lane], x * models[XY, lane] + y * models[YY, lane]
 
 
 @helper
@@ -223,13 +237,11 @@ def sample(fits: Ensemble, lane: int, count: int, places: Floats, out: Floats) -
 
 
 @helper
-def variance(
-    fits: Ensemble, lane: int, readings: Floats, count: int, places: Floats, out: Floats
-) -> None:
+def variance(fits: Ensemble, lane: int, count: int, places: Floats, out: Floats) -> None:
     """The variance of a new reading's error, over the sill: 2 gamma_x0 + n_0 + n - |L^-1 k|^2."""
     sites, errors, shape = fits.sites, fits.row, _shape_of(fits.models, lane)
     nugget, own = fits.models[NUGGET, lane], unsigned(lane)
-    first_noise = nugget * readings[0, NOISE]
+    first_noise = sites[0, _NOISE, own]
     rows = min(count, _VARIANCE_ROWS)
     for run in range(places.shape[1]):
         p, q = _stretched(fits.models, lane, places, run)

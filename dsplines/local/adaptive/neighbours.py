@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsplines.compiled.lanes import aligned, any_less, fill_like, load, minimum, store, where_less
 from dsplines.compiled.policy import helper, signed, unsigned
 from dsplines.compiled.references import by_reference
 from dsplines.core.types import Floats, Integers
-from dsplines.local.adaptive.sites import U, V
+from dsplines.local.adaptive.sites import COUNT, FILLED, U, V
+from dsplines.local.adaptive.tapers import ramp
 from dsplines.spline.segments import Segments, any_in, crosses
 
 #: The nearest sites that a patch takes from its own level, within so many cells.
@@ -18,10 +20,16 @@ NEAREST, NEAR_CELLS = 24, 3
 #: The coarser levels that it searches, each within so many of its own cells.
 ANCESTORS, FAR_CELLS = 5, 2.5
 #: The most farther sites in each eighth of the compass, and how much farther each must be.
-_IN_OCTANT, _FARTHER = 3, 1.25
+_IN_OCTANT, _FARTHER = 3, 1.3
 #: Where the first levels fill every octant, the data lie all around and these are enough.
 _ENOUGH_LEVELS = 2
 MOST_SITES = 48
+#: The sites within so many cells support a vertex.
+_SUPPORT_RADIUS = 2.0
+#: Sites whose ground has been filled for about so many levels add this much, out to so many cells.
+#: Otherwise every coarser level would show faintly along the edge of dense data, and a new tile
+#: would change that edge however far away it was.
+_SEALED, _SEALING, SUPPORT_CELLS = 2.0, 3.0, 3
 #: The most sites that are compared for one patch.
 MOST_CANDIDATES = 1024
 #: Squared distances are compared in these steps, so that rounding breaks no tie on a lattice.
@@ -30,6 +38,9 @@ _STEPS = 4096.0
 _TURN = 0.4137
 #: Stands for an octant's best site where a barrier hid all that it had.
 _HIDDEN = -2
+#: The rows of the octants' table: the least squared distance of the next site, how many have been
+#: taken, the best candidate's squared distance and number, and three signs that define the octant.
+_BEYOND, _TAKEN, _BEST, _FOUND, _SIGNS = range(5)
 
 
 @by_reference
@@ -52,10 +63,10 @@ class Domain(NamedTuple):
     #: Their numbers, and their offsets from the patch's centre on the ground, in cell heights.
     chosen: Integers
     offsets: Floats
+    #: How many levels coarser than the patch's own each site is.
+    levels: Integers
     candidates: Integers
     keys: np.ndarray
-    #: For each octant: the least squared distance of its next site, how many it has, and the best
-    #: candidate's squared distance and number. Eight spare rows follow.
     octants: Floats
     #: The most ancestors that a search has needed so far.
     searched: Integers
@@ -65,12 +76,15 @@ def domain_room() -> Domain:
     """Allocate a `Domain`."""
     candidates = np.empty(MOST_CANDIDATES, np.int64)
     keys = np.empty(MOST_CANDIDATES, np.int32)
+    octants = aligned(_SIGNS + 3, dtype=np.float32)
+    octants[_SIGNS:] = np.where(np.arange(8) & np.array([[4], [2], [1]]), -1, 1)
     return Domain(
         np.empty(MOST_SITES, np.int64),
         np.empty((MOST_SITES, 2)),
+        np.empty(MOST_SITES, np.int64),
         candidates,
         keys,
-        np.empty((16, 4)),
+        octants,
         np.ones(1, np.int64),
     )
 
@@ -92,6 +106,31 @@ def _run(around: Surroundings, level: int, row: int, west: int, east: int) -> tu
 @helper
 def _barriers_within(around: Surroundings, column: int, row: int, cells: float) -> bool:
     return any_in(around.barriers, column - cells, column + cells, row - cells, row + cells)
+
+
+@helper
+def support(around: Surroundings, column: int, row: int, needed: tuple[float, float]) -> float:
+    """How well a level's sites support a vertex, from 0 to 1, as their tapered count rises."""
+    sites, total = around.sites, 0.0
+    look = len(around.barriers.ends) > 0 and _barriers_within(around, column, row, SUPPORT_CELLS)
+    for step in range(2 * SUPPORT_CELLS):
+        # The middle rows come first, since in dense data they are enough.
+        line = row + (step // 2 if step % 2 else -1 - step // 2)
+        first, end = _run(around, signed(0), line, column - SUPPORT_CELLS, column + SUPPORT_CELLS)
+        for site in range(first, end):
+            u, v = sites[site, U], sites[site, V]
+            squared, filled = (u - column) ** 2 + (v - row) ** 2, sites[site, FILLED]
+            weight = sites[site, COUNT] * max(1 - squared / _SUPPORT_RADIUS**2, 0.0) ** 2
+            weight += (
+                _SEALING
+                * max(1 - abs(filled - _SEALED), 0.0)
+                * max(1 - squared / SUPPORT_CELLS**2, 0.0)
+            )
+            if not (look and weight and crosses(around.barriers, float(column), float(row), u, v)):
+                total += weight
+        if total >= needed[1]:
+            break
+    return ramp(total, needed)
 
 
 @helper
@@ -131,6 +170,7 @@ def _nearest(
             domain.chosen[rank] = site
             domain.offsets[rank, 0] = (sites[site, U] - column) * shape
             domain.offsets[rank, 1] = sites[site, V] - row
+            domain.levels[rank] = 0
     if count >= NEAREST:
         count = NEAREST
         limit = domain.offsets[count - 1, 0] ** 2 + domain.offsets[count - 1, 1] ** 2
@@ -150,29 +190,34 @@ def _search_octants(
 ) -> bool:
     """Find each octant's best site on a level; return whether one that wants a site has none."""
     sites, size = around.sites, float(1 << level)
-    for octant in range(8):
-        octants[octant, 2], octants[octant, 3] = (radius * size * min(shape, 1.0)) ** 2 * 1.0001, -1
+    beyond = load(octants, _BEYOND)
+    best = fill_like(beyond, (radius * size * min(shape, 1.0)) ** 2 * 1.0001)
+    found = fill_like(beyond, -1.0)
+    signs = load(octants, _SIGNS), load(octants, _SIGNS + 1), load(octants, _SIGNS + 2)
     look = look and _barriers_within(around, column, row, radius * size * 1.01)
     u, v = column / size, row / size
-    west, east = int(np.floor(u - radius)), int(np.floor(u + radius)) + 1
-    for line in range(int(np.floor(v - radius)), int(np.floor(v + radius)) + 1):
+    west, east = int(np.floor(u - radius)), int(np.ceil(u + radius))
+    for line in range(int(np.floor(v - radius)), int(np.ceil(v + radius))):
         first, end = _run(around, level, line, west, east)
         for site in range(first, end):
             x, y = (sites[site, U] - u) * (size * shape), (sites[site, V] - v) * size
-            squared, octant = x * x + y * y, unsigned(octant_of(x, y))
-            better = (squared > octants[octant, 0]) & (squared * 1.0001 < octants[octant, 2])
-            if look and better:
+            squared, along, across = x * x + y * y, x + _TURN * y, y - _TURN * x
+            # Each lane is an octant, in which these are all positive only if the site will do.
+            inside = minimum(signs[0] * along, signs[1] * across)
+            inside = minimum(
+                inside, minimum(signs[2] * (abs(along) - abs(across)), squared - beyond)
+            )
+            rival = where_less(0.0, inside, squared * 1.0001, np.inf)
+            if look and any_less(rival, best):
                 there_u, there_v = sites[site, U] * size, sites[site, V] * size
-                better = not crosses(around.barriers, float(column), float(row), there_u, there_v)
-                if not better and octants[octant, 3] < 0:
-                    octants[octant, 3] = _HIDDEN
-            # The others go to a spare row, since a branch here could not be predicted.
-            target = unsigned(signed(octant) | 8 * (not better))
-            octants[target, 2], octants[target, 3] = squared, signed(site)
-    wanting = False
-    for octant in range(8):
-        wanting |= octants[octant, 1] < _IN_OCTANT and octants[octant, 3] < 0
-    return wanting
+                if crosses(around.barriers, float(column), float(row), there_u, there_v):
+                    found = where_less(rival, best, where_less(found, 0.0, _HIDDEN, found), found)
+                    continue
+            found = where_less(rival, best, float(site), found)
+            best = where_less(rival, best, squared, best)
+    store(best, octants, _BEST)
+    store(found, octants, _FOUND)
+    return bool(any_less(where_less(load(octants, _TAKEN), _IN_OCTANT, found, 0.0), 0.0))
 
 
 @helper
@@ -186,11 +231,13 @@ def gather(
     near, radius_squared = _nearest(around, column, row, shape, look, domain)
     octants = domain.octants
     for octant in range(8):
-        octants[octant, 0], octants[octant, 1] = radius_squared * 1.001, 0
+        octants[_BEYOND, octant], octants[_TAKEN, octant] = radius_squared * 1.001, 0
     for site in range(near):
         x, y = domain.offsets[site, 0], domain.offsets[site, 1]
         octant = octant_of(x, y)
-        octants[octant, 0] = max(octants[octant, 0], (x * x + y * y) * _FARTHER**2 * 1.001)
+        octants[_BEYOND, octant] = max(
+            octants[_BEYOND, octant], (x * x + y * y) * _FARTHER**2 * 1.001
+        )
     count = near
     for level in range(1, len(around.frames)):
         size = float(1 << level)
@@ -199,17 +246,18 @@ def gather(
             if not _search_octants(around, level, column, row, shape, radius, look, octants):
                 break
         for octant in range(8):
-            site = int(octants[octant, 3])
-            if site >= 0 and octants[octant, 1] < _IN_OCTANT:
+            site = int(octants[_FOUND, octant])
+            if site >= 0 and octants[_TAKEN, octant] < _IN_OCTANT:
                 domain.chosen[count] = site
                 domain.offsets[count, 0] = (around.sites[site, U] * size - column) * shape
                 domain.offsets[count, 1] = around.sites[site, V] * size - row
-                octants[octant, 0] = octants[octant, 2] * _FARTHER**2 * 1.001
-                octants[octant, 1] += 1
+                domain.levels[count] = level
+                octants[_BEYOND, octant] = octants[_BEST, octant] * _FARTHER**2 * 1.001
+                octants[_TAKEN, octant] += 1
                 count += 1
             elif site == _HIDDEN:
                 # Farther sites would lie behind the same barrier, and be slow to rule out.
-                octants[octant, 0], octants[octant, 1] = np.inf, _IN_OCTANT
+                octants[_BEYOND, octant], octants[_TAKEN, octant] = np.inf, _IN_OCTANT
         if count == near + 8 * _IN_OCTANT or (
             level == _ENOUGH_LEVELS and count == near + 8 * level
         ):
@@ -235,5 +283,6 @@ def gather_all(
             offsets[at, 0], offsets[at, 1] = offsets[at - 1, 0], offsets[at - 1, 1]
             at -= 1
         domain.chosen[at], offsets[at, 0], offsets[at, 1] = site, x, y
+        domain.levels[count] = 0
         count += 1
     return min(count, NEAREST), count

@@ -1,4 +1,4 @@
-"""Fits a patch at each vertex of a block, as a mixture of kriging models, and samples it."""
+"""Kriges one patch, as a mixture of models near the chosen one, and samples it at the knots."""
 
 import math
 from typing import NamedTuple
@@ -6,30 +6,48 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import WIDTH, aligned
-from dsplines.compiled.policy import helper, kernel, signed, truth, unsigned
+from dsplines.compiled.policy import helper, signed
 from dsplines.compiled.references import by_reference
 from dsplines.core.types import Floats
-from dsplines.local.adaptive import kriging, neighbours, overshoot
-from dsplines.local.adaptive.kriging import CONSTANT, NOISE, NUGGET, SILL, VALUE, Ensemble, X, Y
-from dsplines.local.adaptive.mixture import Trial, greatest, trial_room, weigh_models
-from dsplines.local.adaptive.neighbours import Domain, Surroundings
-from dsplines.local.adaptive.sites import CELL_SPACINGS, COUNT, HIGH, LOW, WEIGHT, Z
+from dsplines.local.adaptive import kriging, models, neighbours, nodes, overshoot, readings
+from dsplines.local.adaptive.blending import patch_weights
+from dsplines.local.adaptive.kriging import CONSTANT, NUGGET, SCORE, SILL, Ensemble
+from dsplines.local.adaptive.models import TEMPER, Trial
+from dsplines.local.adaptive.neighbours import Domain
+from dsplines.local.adaptive.nodes import Choice
+from dsplines.local.adaptive.readings import HIGH, LEVEL, LOW, NEW_NOISE, RANGE, SPACING
+from dsplines.local.adaptive.tapers import ramp
 from dsplines.spline.knots import PER_CELL
-from dsplines.spline.segments import NO_SEGMENTS, crosses
 
-#: The least and the most noise of a site, relative to the nugget, that single precision allows.
-_LEAST_NOISE, _MOST_NOISE = 0.03, 1e6
-#: What a patch counts at a knot behind a barrier: nothing, unless no patch sees the knot.
-_UNSEEN = 1e-9
+#: A patch reaches the knots within a cell of its vertex, but for the four at the corners.
+KNOTS = (2 * PER_CELL - 1) ** 2 - 4
+_RUNS = -(-KNOTS // WIDTH)
+#: The rows of a patch. The leeway is how far a coarser level may move a value.
+VALUE, VARIANCE, LEEWAY = range(3)
 
-#: The rows of the sums at each knot: the patches' weights times their trust, the weights times
-#: the rest, and the first times the values and the variances.
-TRUSTED, UNTRUSTED, VALUES, VARIANCES = range(4)
-
-#: A patch reaches the knots within a cell of its vertex, but for the four at the corners. Those
-#: would have hardly any weight, and would take another run of lanes.
-_KNOTS = (2 * PER_CELL - 1) ** 2 - 4
-_RUNS = -(-_KNOTS // WIDTH)
+#: A patch's models: the factors of the chosen stretch and of the one half way round to its normal,
+#: what is added to the variogram's three parameters, and the logarithm of the prior.
+_VARIANTS = [
+    (1, 0, 0, 0, 0, 0),
+    (0.3, 0, 0, 0, 0, 0),
+    (2, 0, 0, 0, 0, -1),
+    (3.5, 0, 0, 0, 0, -2),
+    (2, 1.2, 0, 0, 0, -2),
+    (2, -1.2, 0, 0, 0, -2),
+    (1.5, 0, -0.4, -0.7, 0, -2),
+    (1.5, 0, 0, 0.5, -1.5, -2),
+]
+#: Models fade out as their weights fall to this share of the best one's, and are then not sampled.
+_LEAST_SHARE = 0.3
+#: The readings' own plane has been taken out, so little random slope is left.
+_SLOPE = 0.3
+#: With less precision than this, rounding could move a map by a hundredth of its range.
+_PRECISION = 3e-5
+#: Kriging takes its model as known, which understates the errors by about this factor.
+_UNDERSTATED = 1.1
+#: A coarser level comes to serve as well as the detail within a cell falls between these shares of
+#: the noise. It may then move a value by so many standard deviations.
+_LOST_IN_NOISE, _LEEWAY = (0.05, 0.015), 2.0
 
 
 @by_reference
@@ -38,191 +56,127 @@ class PatchRoom(NamedTuple):
 
     domain: Domain
     trial: Trial
+    choice: Choice
+    variants: Floats
+    shares: Floats
     #: Each knot's offsets from the vertex in cells, and the patch's weight there.
     knots: Floats
-    #: The knots' places and one model's samples there, in single and in double precision.
+    #: The knots' places on the ground and one model's samples there, in both precisions.
     single: Floats
     double: Floats
-    #: The mixture's mean, mean square and variance at each knot.
-    mixture: Floats
+    #: The result at each knot.
+    patch: Floats
 
 
 def patch_room() -> PatchRoom:
     """Allocate a `PatchRoom`."""
-    steps = np.arange(1 - PER_CELL, PER_CELL) / PER_CELL
-    rise = 1 - abs(steps)
-    weights = rise * rise * (3 - 2 * rise)
-    x, y = np.meshgrid(steps, steps)
-    reached = abs(x * y) < steps[0] ** 2
+    steps, weights = np.arange(1 - PER_CELL, PER_CELL) / PER_CELL, patch_weights()
     return PatchRoom(
         neighbours.domain_room(),
-        trial_room(),
-        np.array([x[reached], y[reached], np.outer(weights, weights)[reached]]),
+        models.trial_room(),
+        nodes.choice_room(),
+        np.array(_VARIANTS, float),
+        np.empty(WIDTH),
+        np.array([plane[weights > 0] for plane in (*np.meshgrid(steps, steps), weights)]),
         aligned(2, 2, _RUNS, dtype=np.float32),
         aligned(2, 2, _RUNS),
-        np.empty((3, _KNOTS)),
+        np.zeros((3, KNOTS)),
     )
 
 
 @helper
-def _read(
-    sites: Floats, domain: Domain, count: int, readings: Floats
-) -> tuple[float, float, float]:
-    """Fill the readings, with values less the first and over their range; return that and it."""
-    low, high = np.inf, -np.inf
-    for number in range(count):
-        site = domain.chosen[number]
-        low, high = min(low, sites[site, LOW]), max(high, sites[site, HIGH])
-    level, scale = sites[domain.chosen[0], Z], 1 / max(high - low, 1e-300)
-    for number in range(count):
-        site = domain.chosen[number]
-        readings[number, X] = domain.offsets[number, 0] * CELL_SPACINGS
-        readings[number, Y] = domain.offsets[number, 1] * CELL_SPACINGS
-        readings[number, VALUE] = (sites[site, Z] - level) * scale
-        # Close readings share much of their error, so a mean gains only the root of their number.
-        noise = math.sqrt(sites[site, COUNT]) / sites[site, WEIGHT]
-        readings[number, NOISE] = min(max(noise, _LEAST_NOISE), _MOST_NOISE)
-    return level, low, high
+def place_knots(room: PatchRoom, shape: float) -> None:
+    """Set the knots' places, for cells that are `shape` times as wide as they are high."""
+    for knot in range(KNOTS):
+        run, lane = knot // WIDTH, knot % WIDTH
+        room.single[0, 0, run, lane] = room.double[0, 0, run, lane] = room.knots[0, knot] * shape
+        room.single[0, 1, run, lane] = room.double[0, 1, run, lane] = room.knots[1, knot]
 
 
 @helper
-def _add_models(fits: Ensemble, first: int, samples: Floats, room: PatchRoom, count: int) -> float:
-    """Add an ensemble's values to the mixture, from share `first` on; return the shares' sum."""
-    values, mixture, total = samples[1, 0].reshape(-1), room.mixture, 0.0
+def _mix(fits: Ensemble, samples: Floats, room: PatchRoom, count: int) -> None:
+    """Sum the scored models' values and squares by their shares, which add up to 1."""
+    patch, values = room.patch, samples[1, 0].reshape(-1)
+    kriging.solve(fits, room.trial.readings.table, count)
     for lane in range(WIDTH):
-        share = room.trial.shares[first + lane]
-        if not share:
-            continue
-        if not total:
-            kriging.solve(fits, room.trial.readings, count)
-        kriging.sample(fits, lane, count, samples[0], samples[1, 0])
-        for knot in range(_KNOTS):
-            value = values[knot] + fits.results[CONSTANT, lane]
-            mixture[0, knot] += share * value
-            mixture[1, knot] += share * value * value
-        total += share
-    return total
+        share = room.shares[lane]
+        if share:
+            kriging.sample(fits, lane, count, samples[0], samples[1, 0])
+            for knot in range(KNOTS):
+                value = values[knot] + fits.results[CONSTANT, lane]
+                patch[VALUE, knot] += share * value
+                patch[VARIANCE, knot] += share * value * value
 
 
 @helper
-def _add_variance(fits: Ensemble, lane: int, samples: Floats, room: PatchRoom, count: int) -> None:
-    kriging.variance(fits, lane, room.trial.readings, count, samples[0], samples[1, 1])
+def _add_variance(fits: Ensemble, samples: Floats, room: PatchRoom, count: int) -> None:
+    """Add the first model's kriging variance, without its nugget."""
+    kriging.variance(fits, signed(0), count, samples[0], samples[1, 1])
     variances = samples[1, 1].reshape(-1)
-    for knot in range(_KNOTS):
-        own = fits.results[SILL, lane] * max(variances[knot], fits.models[NUGGET, lane])
-        room.mixture[2, knot] += own
+    for knot in range(KNOTS):
+        own = max(variances[knot] - fits.models[NUGGET, 0], 0.0)
+        room.patch[VARIANCE, knot] += fits.results[SILL, 0] * own
 
 
 @helper
-def _fit_patch(sites: Floats, near: int, count: int, with_variance: bool, room: PatchRoom) -> None:
-    """Put a patch's values in the mixture's first row, and their variances in the last."""
-    trial, mixture = room.trial, room.mixture
-    level, low, high = _read(sites, room.domain, count, trial.readings)
-    spread = high - low
-    if count == 1 or not spread:
-        for knot in range(_KNOTS):
-            mixture[0, knot], mixture[2, knot] = level, spread * spread / 4
-        return
-    weigh_models(trial, near, count)
-    for knot in range(_KNOTS):
-        mixture[0, knot] = mixture[1, knot] = 0.0
-    total = _add_models(trial.first, signed(0), room.single, room, count)
-    total += _add_models(trial.second, signed(WIDTH), room.single, room, count)
-    total += _add_models(trial.smooth, signed(2 * WIDTH), room.double, room, count)
-    low, high, offshore = overshoot.allowed_range(sites, near, count, room.domain, low, high)
-    lower, upper, leaves = (low - level) / spread, (high - level) / spread, False
-    for knot in range(_KNOTS):
-        mean = mixture[0, knot] / total
-        mixture[0, knot], mixture[2, knot] = mean, max(mixture[1, knot] / total - mean * mean, 0.0)
-        leaves |= not lower <= mean <= upper
-    # The variance is the spread of the models plus the best one's own, which is costly. The values
-    # need it only where they leave the range.
-    margin = boldness = 1.0
-    if with_variance or leaves:
-        ensemble, lane = divmod(greatest(trial.shares, signed(-1)), WIDTH)
-        if ensemble == 2:
-            _add_variance(trial.smooth, lane, room.double, room, count)
-        else:
-            _add_variance(trial.second if ensemble else trial.first, lane, room.single, room, count)
-        margin, boldness = overshoot.leeway(
-            sites, near, count, room.domain, trial.readings, offshore
-        )
-    for knot in range(_KNOTS):
-        inside = min(max(mixture[0, knot], lower), upper)
-        excess = mixture[0, knot] - inside
-        if excess:
-            excess = overshoot.drawn_back(excess, mixture[2, knot], margin, boldness)
-        mixture[0, knot] = level + spread * (inside + excess)
-        mixture[2, knot] *= spread * spread
+def _weigh_variants(room: PatchRoom, count: int) -> bool:
+    """Score the models and set their shares; return whether that was in single precision."""
+    chosen, shares, top, total = room.choice.parameters, room.shares, -np.inf, 0.0
+    for lane in range(WIDTH):
+        own = room.variants[lane]
+        cosine = own[0] * chosen[3] - own[1] * chosen[4]
+        sine = own[0] * chosen[4] + own[1] * chosen[3]
+        parameters = chosen[0] + own[2], chosen[1] + own[3], chosen[2] + own[4], cosine, sine
+        models.set_model(room.trial, lane, parameters, _SLOPE)
+    is_single = models.score(room.trial, count, _PRECISION)
+    for lane in range(WIDTH):
+        shares[lane] = TEMPER * (room.trial.double.results[SCORE, lane] + room.variants[lane, 5])
+        top = max(top, shares[lane])
+    for lane in range(WIDTH):
+        shares[lane] = max(math.exp(shares[lane] - top) - _LEAST_SHARE, 0.0)
+        total += shares[lane]
+    for lane in range(WIDTH):
+        shares[lane] /= total
+    return is_single
 
 
-@kernel
-def fit_patches(
-    around: Surroundings,
-    corner: tuple[int, int],
-    trust: Floats,
-    least_trust: Floats,
-    shapes: Floats,
-    is_top: bool,
-    with_variance: bool,
-    room: PatchRoom,
-    sums: Floats,
-) -> tuple[int, int]:
-    """Add the patches of the vertices from `corner` on to `sums`.
+@helper
+def krige(sites: Floats, count: int, with_variance: bool, room: PatchRoom) -> None:
+    """Fill the patch, given its domain, its readings and the choice of a model."""
+    trial, patch, places = room.trial, room.patch, room.double[0]
+    summary = trial.readings.summary
+    for knot in range(KNOTS):
+        patch[VALUE, knot] = patch[VARIANCE, knot] = patch[LEEWAY, knot] = 0.0
+    is_single = _weigh_variants(room, count)
+    if is_single:
+        _mix(trial.single, room.single, room, count)
+    else:
+        _mix(trial.double, room.double, room, count)
+    nugget = trial.double.models[NUGGET, 0]
+    detail = models.detail(trial.double.models, signed(0), 1 / summary[SPACING])
+    leeway = _LEEWAY * ramp(detail / nugget, _LOST_IN_NOISE)
+    # The variance is costly, and the values need it only where they may yet be moved.
+    with_variance |= leeway > 0
+    for knot in range(KNOTS):
+        x, y = places[0, knot // WIDTH, knot % WIDTH], places[1, knot // WIDTH, knot % WIDTH]
+        patch[VARIANCE, knot] = max(patch[VARIANCE, knot] - patch[VALUE, knot] ** 2, 0.0)
+        patch[VALUE, knot] += readings.plane_at(trial.readings, x, y)
+        with_variance |= not summary[LOW] <= patch[VALUE, knot] <= summary[HIGH]
+    if with_variance and is_single:
+        _add_variance(trial.single, room.single, room, count)
+    elif with_variance:
+        _add_variance(trial.double, room.double, room, count)
 
-    Returns how many were fitted, and the most ancestors that one of them searched.
-
-    `trust` is negative at vertices that do not matter, and NaN at those that a finer level hides.
-    Beside barriers, a patch that sees any site is trusted by `least_trust`. The sums start a cell
-    before the first vertex.
-    """
-    domain, knots, fitted = room.domain, room.knots, 0
-    single, double = room.single[0].reshape(2, -1), room.double[0].reshape(2, -1)
-    domain.searched[0] = 1
-    has_barriers = len(around.barriers.ends) > 0
-    for row in range(trust.shape[0]):
-        shape = shapes[row]
-        for knot in range(_KNOTS):
-            single[0, knot] = double[0, knot] = knots[0, knot] * shape * CELL_SPACINGS
-            single[1, knot] = double[1, knot] = knots[1, knot] * CELL_SPACINGS
-        for column in range(trust.shape[1]):
-            share = trust[row, column]
-            if share < 0:
-                continue
-            u, v = corner[0] + column, corner[1] + row
-            near, count, look = signed(0), signed(0), truth(has_barriers)
-            while share > 0 or (look and share < least_trust[row, column]):
-                if is_top:
-                    near, count = neighbours.gather_all(around, u, v, shape, look, domain)
-                else:
-                    near, count = neighbours.gather(around, u, v, shape, look, domain)
-                if count or not look:
-                    break
-                look = False
-            if count:
-                share = max(share, least_trust[row, column])
-                _fit_patch(around.sites, near, count, with_variance, room)
-                fitted += 1
-            elif share > 0:
-                share = 0.0
-            for knot in range(_KNOTS):
-                weight = knots[2, knot]
-                if least_trust[row, column] and crosses(
-                    around.barriers, float(u), float(v), u + knots[0, knot], v + knots[1, knot]
-                ):
-                    weight *= _UNSEEN
-                up = unsigned((row + 1 + knots[1, knot]) * PER_CELL)
-                across = unsigned((column + 1 + knots[0, knot]) * PER_CELL)
-                sums[TRUSTED, up, across] += weight * share
-                sums[UNTRUSTED, up, across] += weight * (1 - share)
-                if count:
-                    sums[VALUES, up, across] += weight * share * room.mixture[0, knot]
-                    sums[VARIANCES, up, across] += weight * share * room.mixture[2, knot]
-    return fitted, domain.searched[0]
-
-
-def rehearse() -> None:
-    """Call `fit_patches` on no vertices, which compiles it."""
-    none, table = np.empty((0, 0)), np.empty((0, 0), np.int64)
-    around = Surroundings(none, table.ravel(), table, NO_SEGMENTS)
-    fit_patches(around, (0, 0), none, none, none.ravel(), False, False, patch_room(), none[None])
+    noise, spread = trial.double.results[SILL, 0] * nugget, summary[RANGE]
+    shore = overshoot.find_shore(sites, count, room.domain, spread, room.shares)
+    for knot in range(KNOTS):
+        x, y = places[0, knot // WIDTH, knot % WIDTH], places[1, knot // WIDTH, knot % WIDTH]
+        value, variance = patch[VALUE, knot], patch[VARIANCE, knot]
+        inside = min(max(value, summary[LOW]), summary[HIGH])
+        if value != inside:
+            value = inside + overshoot.drawn_back(value - inside, variance + noise)
+        value = summary[LEVEL] + spread * value
+        patch[VALUE, knot] = overshoot.within_shore(value, x, y, shore, sites, count, room.domain)
+        patch[VARIANCE, knot] = _UNDERSTATED * spread**2 * (variance + noise * summary[NEW_NOISE])
+        if leeway:
+            patch[LEEWAY, knot] = leeway * spread * math.sqrt(variance + noise)

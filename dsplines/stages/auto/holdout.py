@@ -32,9 +32,6 @@ CORE, MARGIN = 48, 5
 WINDOW_AREA = (CORE + 2 * MARGIN) ** 2
 AREA = 8 * WINDOW_AREA
 _MOST_FOLDS, _MOST_LAYERS = 10, 16
-#: With fewer sites, the fit's time does not count, so small differences in error decide. To see
-#: those takes twice the windows. With more, only large differences do, and fewer windows serve.
-_QUICK_FIT = 200_000
 #: Lattices make whole numbers of windows, so the count is rounded at another, arbitrary, place.
 _OFF_ROUND = 0.31
 #: A window keeps at most this many sites for each square spacing.
@@ -83,9 +80,12 @@ def _collect(
     found = []
     for batch in batches(piece):
         x = survey.wrap(batch.x, region)
+        least, most = x.min(initial=np.inf), x.max(initial=-np.inf)
         for number, corner in enumerate(windows.corners):
             # A hair's breadth keeps rounding from deciding about points on the edge.
             (west, south), (east, north) = corner + np.outer((-1e-7, 1 + 1e-7), windows.sides)
+            if west > most or east < least:
+                continue
             near = np.flatnonzero((x >= west) & (x <= east))
             near = near[(batch.y[near] >= south) & (batch.y[near] <= north)]
             if batch.layer is not None:
@@ -115,13 +115,10 @@ class Trials:
     shape: float
     spacing: float
 
-    def error(
-        self, cell_size: tuple[float, float], recipe: Recipe | AdaptiveRecipe
-    ) -> tuple[float, float]:
+    def error(self, cell_size: tuple[float, float], recipe: Recipe | AdaptiveRecipe) -> float:
         """The geometric mean of the errors at single points and in patches, over the spread.
 
-        Each is a mean absolute error, since a few wild points would decide a mean square. The
-        second result is the one in patches over the other, or NaN if there is only one kind.
+        Each is a mean absolute error, since a few wild points would decide a mean square.
         """
         columns, rows = (
             math.ceil(side / cell - 1e-6) for side, cell in zip(self.sides, cell_size, strict=True)
@@ -143,8 +140,7 @@ class Trials:
         kinds = [kind for kind in (self.in_patch, ~self.in_patch) if kind.any()]
         means = [np.average(losses[kind], weights=probes.weights[kind]) for kind in kinds]
         penalty = 1 + _PRICE_OF_RINGING * max(self._ringing(model) - _HARMLESS_RINGING, 0)
-        contrast = means[0] / means[1] if len(means) == 2 and means[1] else math.nan
-        return float(np.prod(means) ** (1 / len(means)) * penalty), float(contrast)
+        return float(np.prod(means) ** (1 / len(means)) * penalty)
 
     def _ringing(self, model: Model) -> float:
         """How far the fit leaves its values' range beside the data, as a share of the range.
@@ -180,9 +176,6 @@ def _place(planner: Planner, length: float, area: float) -> _Windows:
     tiles = np.c_[layers, np.minimum(np.floor(places * counts + 1e-6), counts - 1)][inside]
     tiles, first, members = np.unique(tiles, axis=0, return_index=True, return_counts=True)
     room = int(np.clip(area / np.prod(sides / unit), 1, _MOST_LAYERS))
-    if len(tiles) > room > 1:
-        wanted = 2 * room if planner.density.count < _QUICK_FIT else math.ceil(0.7 * room)
-        room = min(wanted, len(tiles), _MOST_LAYERS)
     taken = first.argsort()[:room]
     chances = np.ones(len(taken))
     if len(tiles) > room:

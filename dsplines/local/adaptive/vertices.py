@@ -1,0 +1,207 @@
+"""Kriges the patches of a block's vertices, where they are needed, and sums them at the knots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsplines.compiled.policy import helper, kernel, truth, unsigned
+from dsplines.core.types import Floats
+from dsplines.local.adaptive import neighbours, nodes, patches, readings
+from dsplines.local.adaptive.blending import KRIGED, LEEWAYS, REST, UNSWEPT, VALUES, VARIANCES
+from dsplines.local.adaptive.neighbours import Surroundings
+from dsplines.local.adaptive.patches import KNOTS, LEEWAY, VALUE, VARIANCE, PatchRoom
+from dsplines.local.adaptive.readings import LEVEL, RANGE, RELIEF
+from dsplines.spline.knots import PER_CELL
+from dsplines.spline.segments import NO_SEGMENTS, crosses
+
+#: What is known at each vertex beforehand: whether a finer level leaves it anything to do, whether
+#: a barrier is near, and the swept spline's share. The rest is filled in here: how well the sites
+#: support a patch, and whether the vertex leaves a coarser level anything.
+WANTED, BESIDE_BARRIER, SWEPT_SHARE, _SUPPORT, LEFT = ITEMS = range(5)
+#: The vertices around those that are fitted, whose nodes they pool.
+RIM = nodes.POOL_CELLS
+#: What a patch counts at a knot behind a barrier: nothing, unless no patch sees the knot.
+_UNSEEN = 1e-9
+
+NO_SURROUNDINGS = Surroundings(
+    np.empty((0, 0)), np.empty(0, np.int64), np.empty((0, 0), np.int64), NO_SEGMENTS
+)
+
+
+class Request(NamedTuple):
+    """What is to be fitted."""
+
+    #: The first vertex, which is a node, and `RIM` before the first that may get a patch.
+    column: int
+    row: int
+    #: Whether the level is the coarsest, whose few sites all belong to every domain.
+    is_top: bool
+    with_variance: bool
+    #: The tapered counts of nearby sites between which the level comes to be used.
+    support: tuple[float, float]
+
+
+@helper
+def _read_domain(
+    around: Surroundings,
+    request: Request,
+    at: tuple[int, int],
+    shape: float,
+    room: PatchRoom,
+    blind: bool,
+) -> tuple[int, int]:
+    """Read the sites that a vertex sees. With `blind`, one that sees none ignores barriers."""
+    u, v, look = request.column + at[0], request.row + at[1], truth(len(around.barriers.ends))
+    while True:
+        if request.is_top:
+            near, count = neighbours.gather_all(around, u, v, shape, look, room.domain)
+        else:
+            near, count = neighbours.gather(around, u, v, shape, look, room.domain)
+        if count or not (look and blind):
+            break
+        look = truth(False)
+    if count:
+        readings.read(around.sites, room.domain, count, room.trial.readings)
+    return near, count
+
+
+@helper
+def _kriged_share(vertex: Floats) -> float:
+    return float((1 - vertex[SWEPT_SHARE]) * max(vertex[_SUPPORT], vertex[BESIDE_BARRIER]))
+
+
+@helper
+def _mark_nodes(around: Surroundings, request: Request, vertices: Floats, table: Floats) -> None:
+    """Find each vertex's support, and give a weight to the nodes that some patch will pool."""
+    rows, columns = vertices.shape[:2]
+    for row in range(rows):
+        for column in range(columns):
+            vertex, u, v = vertices[row, column], request.column + column, request.row + row
+            vertex[_SUPPORT] = 1.0
+            if vertex[SWEPT_SHARE] < 1 and not request.is_top:
+                vertex[_SUPPORT] = neighbours.support(around, u, v, request.support)
+            inside = RIM <= row < rows - RIM and RIM <= column < columns - RIM
+            if inside and vertex[WANTED] and _kriged_share(vertex):
+                for up in nodes.around(row):
+                    for across in nodes.around(column):
+                        table[up, across, nodes.WEIGHT] = 1.0
+
+
+@helper
+def _score_nodes(
+    around: Surroundings,
+    request: Request,
+    vertices: Floats,
+    shapes: Floats,
+    room: PatchRoom,
+    table: Floats,
+) -> None:
+    """Score the marked nodes. One counts as much as kriging does beside it, wanted or not."""
+    for up in range(table.shape[0]):
+        for across in range(table.shape[1]):
+            node, share, at = table[up, across], 0.0, (nodes.STEP * across, nodes.STEP * up)
+            if not node[nodes.WEIGHT]:
+                continue
+            node[nodes.WEIGHT] = 0.0
+            for row in range(at[1] - 1, at[1] + 2):
+                for column in range(at[0] - 1, at[0] + 2):
+                    share = max(share, _kriged_share(vertices[row, column]))
+            if share:
+                near, count = _read_domain(around, request, at, shapes[at[1]], room, truth(False))
+                if count and room.trial.readings.summary[RANGE]:
+                    nodes.score(room.trial, room.choice, near, count, share, node)
+
+
+@helper
+def _add_vertex(
+    around: Surroundings,
+    request: Request,
+    at: tuple[int, int],
+    vertex: Floats,
+    kriged: float,
+    room: PatchRoom,
+    sums: Floats,
+) -> None:
+    """Add the room's patch with a share. A vertex that is not wanted makes the rest NaN."""
+    knots, patch = room.knots, room.patch
+    unswept = 1 - vertex[SWEPT_SHARE] if vertex[WANTED] else 1.0
+    rest = unswept - kriged if vertex[WANTED] else np.nan
+    u, v, leeway = float(request.column + at[0]), float(request.row + at[1]), 0.0
+    for knot in range(KNOTS if unswept else 0):
+        x, y, weight = knots[0, knot], knots[1, knot], knots[2, knot]
+        up, across = (at[1] - RIM + 1 + y) * PER_CELL, (at[0] - RIM + 1 + x) * PER_CELL
+        own = sums[unsigned(up), unsigned(across)]
+        own[UNSWEPT] += weight * unswept
+        if vertex[BESIDE_BARRIER] and crosses(around.barriers, u, v, u + x, v + y):
+            weight *= _UNSEEN
+        own[REST] += weight * rest
+        if kriged:
+            own[KRIGED] += weight * kriged
+            own[VALUES] += weight * kriged * patch[VALUE, knot]
+            own[VARIANCES] += weight * kriged * patch[VARIANCE, knot]
+            own[LEEWAYS] += weight * kriged * patch[LEEWAY, knot]
+            leeway += patch[LEEWAY, knot]
+    vertex[LEFT] = rest > 0 or leeway > 0
+
+
+@helper
+def _fit_patches(
+    around: Surroundings,
+    request: Request,
+    vertices: Floats,
+    shapes: Floats,
+    room: PatchRoom,
+    table: Floats,
+    sums: Floats,
+) -> int:
+    fitted, summary = 0, room.trial.readings.summary
+    for row in range(RIM, vertices.shape[0] - RIM):
+        patches.place_knots(room, shapes[row])
+        for column in range(RIM, vertices.shape[1] - RIM):
+            vertex, at, count = vertices[row, column], (column, row), 0
+            if vertex[WANTED] and _kriged_share(vertex):
+                count = _read_domain(around, request, at, shapes[row], room, vertex[_SUPPORT] > 0)[
+                    1
+                ]
+            if count and summary[RANGE]:
+                nodes.pool(room.choice, table, column, row, count, summary[RELIEF])
+                patches.krige(around.sites, count, request.with_variance, room)
+            elif count:
+                for knot in range(KNOTS):
+                    room.patch[VALUE, knot] = summary[LEVEL]
+                    room.patch[VARIANCE, knot] = room.patch[LEEWAY, knot] = 0.0
+            _add_vertex(
+                around, request, at, vertex, _kriged_share(vertex) * (count > 0), room, sums
+            )
+            fitted += count > 0
+    return fitted
+
+
+@kernel
+def krige_vertices(
+    around: Surroundings,
+    request: Request,
+    vertices: Floats,
+    shapes: Floats,
+    room: PatchRoom,
+    table: Floats,
+    sums: Floats,
+) -> int:
+    """Add the patches to `sums`, which start a cell before the first vertex within the rim.
+
+    `table` is from `node_table`. Returns how many patches were kriged.
+    """
+    _mark_nodes(around, request, vertices, table)
+    _score_nodes(around, request, vertices, shapes, room, table)
+    return _fit_patches(around, request, vertices, shapes, room, table, sums)
+
+
+def node_table(rows: int, columns: int) -> Floats:
+    """Allocate the nodes among some vertices."""
+    return np.zeros((rows // nodes.STEP + 1, columns // nodes.STEP + 1, nodes.COLUMNS))
+
+
+def rehearse() -> None:
+    """Call `krige_vertices` on no vertices, which compiles it."""
+    none, request = np.empty((0, 0, 0)), Request(0, 0, False, False, (0.0, 1.0))
+    krige_vertices(NO_SURROUNDINGS, request, none, none.ravel(), patches.patch_room(), none, none)
