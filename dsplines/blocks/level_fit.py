@@ -204,12 +204,19 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     is_idle = not (wanted & unswept)[inner].any()
     support = _QUICK_SUPPORT if layout.recipe.method.quick else _SUPPORT
     room.domain.searched[0] = 1
+    counted = box[0] - frame[0], box[1] - frame[0], box[2] - frame[2], box[3] - frame[2]
     count = vertices.krige_vertices(
         vertices.NO_SURROUNDINGS
         if is_idle
         else _surroundings(sources, layer, frame, unswept, depth, near),
-        vertices.Request(
-            frame[0], frame[2], is_idle or not depth, layout.recipe.uncertainty, support
+        vertices.Assignment(
+            frame[0],
+            frame[2],
+            is_idle or not depth,
+            layout.recipe.uncertainty,
+            bool(layout.recipe.method.exact),
+            support,
+            counted,
         ),
         described,
         layout.mesh.shapes(level, np.arange(frame[2], frame[3] + 1.0)),

@@ -186,21 +186,26 @@ class Adaptive:
     quick
         Whether dense, even ground gets a smoothing spline, which is many times faster, and only
         the rest is kriged. "auto" sets it for large surveys.
+    exact
+        Whether the values come from a smooth formula. Their slopes then go on into voids, where
+        measured ground is kept within the range of the shore. "auto" sets it for such values.
 
     Examples
     --------
     >>> Adaptive(stretch=50, angle=30)
-    Adaptive(stretch=50.0, angle=30.0, quick=None)
+    Adaptive(stretch=50.0, angle=30.0, quick=None, exact=None)
     """
 
     stretch: float | None = None
     angle: float | None = None
     quick: bool | None = None
+    exact: bool | None = None
 
     def __post_init__(self) -> None:
         _check(self, "stretch", checks.number)
         _check(self, "angle", checks.finite)
         _check(self, "quick", checks.flag)
+        _check(self, "exact", checks.flag)
         if self.angle is not None and self.stretch is None:
             raise InputError("angle= is the direction of a stretch: give stretch= too.")
 

@@ -212,5 +212,8 @@ def _choose_chart(
         return options, None
     chart = stretching(world.region, geographic, world.shape, stretch, angle)
     return replace(
-        options, method=replace(world.likely_method, stretch=stretch, angle=angle)
+        options,
+        method=replace(
+            method or Adaptive(quick=world.is_large or None), stretch=stretch, angle=angle
+        ),
     ), chart

@@ -15,6 +15,8 @@ from dsplines.spline.knots import PER_CELL
 UNSWEPT, KRIGED, REST, VALUES, VARIANCES, LEEWAYS = SUMS = range(6)
 
 
+#: At the top of a parabola the coefficient passes that range by this share, and at a cliff by more.
+_SUMMIT = 1 / 12
 #: A share over this is all, but for rounding.
 WHOLE = 1 - 1e-12
 
@@ -68,6 +70,18 @@ def _along_row(sums: Floats, row: int, column: int) -> float:
 
 
 @helper
+def _without_ringing(sums: Floats, row: int, column: int, coefficient: float) -> float:
+    """Keep a coefficient near the range of the 5 x 5 samples around it."""
+    low = high = _sample(sums, row, column)
+    for up in range(row - 2, row + 3):
+        for across in range(column - 2, column + 3):
+            sample = _sample(sums, up, across)
+            low, high = sample if sample < low else low, sample if sample > high else high
+    margin = _SUMMIT * (high - low)
+    return min(max(coefficient, low - margin), high + margin)
+
+
+@helper
 def _blend_knot(
     sums: Floats, up: int, across: int, is_rough: bool, value: float, variance: float
 ) -> tuple[float, float, float, float]:
@@ -82,6 +96,7 @@ def _blend_knot(
     if not is_rough:
         below, above = _along_row(sums, up - 1, across), _along_row(sums, up + 1, across)
         kriged = _sharpened(below, _along_row(sums, up, across), above)
+        kriged = _without_ringing(sums, up, across, kriged)
     share = (unswept - rest) / (1 - rest) if unswept < 1 else 1.0
     variance = variance * (1 - share) + knot[VARIANCES] / knot[KRIGED] * share
     return (

@@ -147,7 +147,8 @@ def _mean(window: Window, start: int, end: int, up: int, across: int, site: Floa
     rows, are_sites = window.rows, window.rows.shape[1] == COLUMNS
     filled = _count_filled(window, start, end, up, across) if are_sites else 0.0
     preference = _EDGE * ramp(filled, (0.0, 1.0))
-    u = v = z = total = weights = count = 0.0
+    u = v = z = total = weights = 0.0
+    count = 0.0 if are_sites else 1.0
     for row in range(start, end):
         weight = rows[row, WEIGHT]
         weights += weight
@@ -160,7 +161,7 @@ def _mean(window: Window, start: int, end: int, up: int, across: int, site: Floa
     u, v, scale = u / total, v / total, 0.5 if are_sites else 1.0
     site[Z] = rows[start, Z] + z / total
     site[U], site[V] = (rows[start, U] + u) * scale, (rows[start, V] + v) * scale
-    site[WEIGHT], site[COUNT] = min(max(weights, _WEIGHTS[0]), _WEIGHTS[1]), max(count, 1.0)
+    site[WEIGHT], site[COUNT] = min(max(weights, _WEIGHTS[0]), _WEIGHTS[1]), count
     site[FILLED] = filled
 
 

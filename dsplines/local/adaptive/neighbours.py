@@ -24,12 +24,13 @@ _IN_OCTANT, _FARTHER = 3, 1.3
 #: Where the first levels fill every octant, the data lie all around and these are enough.
 _ENOUGH_LEVELS = 2
 MOST_SITES = 48
-#: The sites within so many cells support a vertex.
-_SUPPORT_RADIUS = 2.0
+#: The sites within so many cells support a vertex, each by its COUNT up to a limit. Without that,
+#: a level would reach farther into voids than its patches agree, and leave lumps.
+_SUPPORT_RADIUS, _MOST_COUNTED = 2.0, 2.0
 #: Sites whose ground has been filled for about so many levels add this much, out to so many cells.
 #: Otherwise every coarser level would show faintly along the edge of dense data, and a new tile
 #: would change that edge however far away it was.
-_SEALED, _SEALING, SUPPORT_CELLS = 2.0, 3.0, 3
+_SEALED, _SEALING, SUPPORT_CELLS = 2.4, 2.0, 3
 #: The most sites that are compared for one patch.
 MOST_CANDIDATES = 1024
 #: Squared distances are compared in these steps, so that rounding breaks no tie on a lattice.
@@ -120,7 +121,10 @@ def support(around: Surroundings, column: int, row: int, needed: tuple[float, fl
         for site in range(first, end):
             u, v = sites[site, U], sites[site, V]
             squared, filled = (u - column) ** 2 + (v - row) ** 2, sites[site, FILLED]
-            weight = sites[site, COUNT] * max(1 - squared / _SUPPORT_RADIUS**2, 0.0) ** 2
+            weight = (
+                min(sites[site, COUNT], _MOST_COUNTED)
+                * max(1 - squared / _SUPPORT_RADIUS**2, 0.0) ** 2
+            )
             weight += (
                 _SEALING
                 * max(1 - abs(filled - _SEALED), 0.0)

@@ -2,7 +2,7 @@
 
 At every third vertex, a *node*, a fixed set of variograms is scored by likelihood. A patch pools
 the scores of the nodes around it, and takes the mean of the parameters by the result. So it
-chooses from a few hundred sites, and its choice changes gradually with the data.
+chooses from a few hundred sites, and its pool changes gradually with the data.
 """
 
 import math
@@ -61,8 +61,8 @@ COLUMNS = _RELIEF + 1
 
 
 @by_reference
-class Choice(NamedTuple):
-    """Room to choose a model."""
+class Pool(NamedTuple):
+    """Room to pool nodes."""
 
     #: The scored variograms' parameters.
     variograms: Floats
@@ -71,34 +71,34 @@ class Choice(NamedTuple):
     parameters: Floats
 
 
-def choice_room() -> Choice:
-    """Allocate a `Choice`."""
+def pool_room() -> Pool:
+    """Allocate a `Pool`."""
     variograms = np.concatenate(_VARIOGRAMS)
     variograms[:, 1:] = np.log(variograms[:, 1:] + (models.SHARP, 0))
-    return Choice(variograms, np.empty(COLUMNS), np.empty(STRETCH_SINE + 1))
+    return Pool(variograms, np.empty(COLUMNS), np.empty(STRETCH_SINE + 1))
 
 
 @helper
-def _take_mean(choice: Choice, scores: Floats) -> None:
+def _take_mean(pool: Pool, scores: Floats) -> None:
     """Set the variogram's parameters to the mean of the scored ones, by their likelihoods."""
     top, total, power, rounding, noisiness = -np.inf, 0.0, 0.0, 0.0, 0.0
     for model in range(_SCORES):
         top = max(top, scores[model])
     for model in range(_SCORES):
-        weight, own = math.exp(scores[model] - top), choice.variograms[model]
+        weight, own = math.exp(scores[model] - top), pool.variograms[model]
         total, power = total + weight, power + weight * own[0]
         rounding, noisiness = rounding + weight * own[1], noisiness + weight * own[2]
-    parameters = choice.parameters
+    parameters = pool.parameters
     parameters[0], parameters[1], parameters[2] = power / total, rounding / total, noisiness / total
 
 
 @helper
-def _score_variograms(trial: Trial, choice: Choice, count: int, node: Floats) -> None:
+def _score_variograms(trial: Trial, pool: Pool, count: int, node: Floats) -> None:
     top, leading, chance = -np.inf, -np.inf, 1.0
     for first in range(0, _SCORES, WIDTH):
         if chance:
             for lane in range(WIDTH):
-                own = choice.variograms[first + lane]
+                own = pool.variograms[first + lane]
                 models.set_model(trial, lane, (own[0], own[1], own[2], 0.0, 0.0), _SLOPE)
             models.score(trial, count, _PRECISION)
         unscored, leading = leading - _UNSCORED, -np.inf
@@ -130,9 +130,9 @@ def _lined_up(readings: Readings, near: int) -> float:
 
 
 @helper
-def _score_directions(trial: Trial, choice: Choice, near: int, count: int, node: Floats) -> None:
+def _score_directions(trial: Trial, pool: Pool, near: int, count: int, node: Floats) -> None:
     """Find how the log-likelihood of the node's own variogram rises with each part of a stretch."""
-    own = choice.parameters
+    own = pool.parameters
     for lane in range(WIDTH):
         part, again = _PROBE * (1 - 2 * (lane & 1)), lane // 4
         rounding, noisiness = own[1] + _SHARPER * again, own[2] + _QUIETER * again
@@ -152,11 +152,11 @@ def _score_directions(trial: Trial, choice: Choice, near: int, count: int, node:
 
 
 @helper
-def score(trial: Trial, choice: Choice, near: int, count: int, share: float, node: Floats) -> None:
+def score(trial: Trial, pool: Pool, near: int, count: int, share: float, node: Floats) -> None:
     """Fill a node's columns from the readings of its domain, in which kriging has a share."""
-    _score_variograms(trial, choice, count, node)
-    _take_mean(choice, node)
-    _score_directions(trial, choice, near, count, node)
+    _score_variograms(trial, pool, count, node)
+    _take_mean(pool, node)
+    _score_directions(trial, pool, near, count, node)
     # Nodes that are close, for the spacing of the sites, share them, and so count less.
     summary = trial.readings.summary
     node[WEIGHT], node[_RELIEF] = share * min(1 / summary[SPACING] ** 2, 1.0), summary[RELIEF]
@@ -169,9 +169,9 @@ def around(vertex: int) -> range:
 
 
 @helper
-def pool(choice: Choice, nodes: Floats, column: int, row: int, count: int, relief: float) -> None:
+def choose(pool: Pool, nodes: Floats, column: int, row: int, count: int, relief: float) -> None:
     """Choose the parameters for the domain at a vertex, which is counted from the first node."""
-    pooled = choice.pooled
+    pooled = pool.pooled
     for item in range(COLUMNS):
         pooled[item] = 0.0
     for up in around(row):
@@ -193,8 +193,8 @@ def pool(choice: Choice, nodes: Floats, column: int, row: int, count: int, relie
     # A map that missed its few sites would look wrong, so noise then has a price.
     price = ramp(float(count), _FEW_SITES)
     for model in range(_SCORES):
-        pooled[model] -= price * max(choice.variograms[model, NOISINESS] + 2, 0.0)
-    _take_mean(choice, pooled)
+        pooled[model] -= price * max(pool.variograms[model, NOISINESS] + 2, 0.0)
+    _take_mean(pool, pooled)
     gain = _GAIN / (pooled[_SITES] + _SCEPTICAL_SITES)
-    choice.parameters[STRETCH_COSINE] = gain * pooled[_COSINE]
-    choice.parameters[STRETCH_SINE] = gain * pooled[_SINE]
+    pool.parameters[STRETCH_COSINE] = gain * pooled[_COSINE]
+    pool.parameters[STRETCH_SINE] = gain * pooled[_SINE]

@@ -14,8 +14,16 @@ from dsplines.local.adaptive.blending import patch_weights
 from dsplines.local.adaptive.kriging import CONSTANT, NUGGET, SCORE, SILL, Ensemble
 from dsplines.local.adaptive.models import TEMPER, Trial
 from dsplines.local.adaptive.neighbours import Domain
-from dsplines.local.adaptive.nodes import Choice
-from dsplines.local.adaptive.readings import HIGH, LEVEL, LOW, NEW_NOISE, RANGE, SPACING
+from dsplines.local.adaptive.nodes import Pool
+from dsplines.local.adaptive.readings import (
+    HIGH,
+    LEVEL,
+    LOW,
+    MOST_FILLED,
+    NEW_NOISE,
+    RANGE,
+    SPACING,
+)
 from dsplines.local.adaptive.tapers import ramp
 from dsplines.spline.knots import PER_CELL
 
@@ -39,6 +47,9 @@ _VARIANTS = [
 ]
 #: Models fade out as their weights fall to this share of the best one's, and are then not sampled.
 _LEAST_SHARE = 0.3
+#: Between so many spacings into a void, the logarithm of the rounding falls by this much, and the
+#: stretch by half. Patches then carry less of their own shore's slope, and agree better.
+_OFFSHORE, _TENSION = (2.0, 6.0), 1.0
 #: The readings' own plane has been taken out, so little random slope is left.
 _SLOPE = 0.3
 #: With less precision than this, rounding could move a map by a hundredth of its range.
@@ -47,7 +58,10 @@ _PRECISION = 3e-5
 _UNDERSTATED = 1.1
 #: A coarser level comes to serve as well as the detail within a cell falls between these shares of
 #: the noise. It may then move a value by so many standard deviations.
-_LOST_IN_NOISE, _LEEWAY = (0.05, 0.015), 2.0
+_LOST_IN_NOISE, _LEEWAY = (0.06, 0.02), 2.0
+#: That ends as the sites' FILLED rises between these numbers. They then average points enough, and
+#: coarser levels would let a change in the data reach far.
+_MANY_POINTS = 1.8, 1.3
 
 
 @by_reference
@@ -56,7 +70,7 @@ class PatchRoom(NamedTuple):
 
     domain: Domain
     trial: Trial
-    choice: Choice
+    pool: Pool
     variants: Floats
     shares: Floats
     #: Each knot's offsets from the vertex in cells, and the patch's weight there.
@@ -74,7 +88,7 @@ def patch_room() -> PatchRoom:
     return PatchRoom(
         neighbours.domain_room(),
         models.trial_room(),
-        nodes.choice_room(),
+        nodes.pool_room(),
         np.array(_VARIANTS, float),
         np.empty(WIDTH),
         np.array([plane[weights > 0] for plane in (*np.meshgrid(steps, steps), weights)]),
@@ -119,14 +133,15 @@ def _add_variance(fits: Ensemble, samples: Floats, room: PatchRoom, count: int) 
 
 
 @helper
-def _weigh_variants(room: PatchRoom, count: int) -> bool:
+def _weigh_variants(room: PatchRoom, count: int, offshore: float) -> bool:
     """Score the models and set their shares; return whether that was in single precision."""
-    chosen, shares, top, total = room.choice.parameters, room.shares, -np.inf, 0.0
+    chosen, shares, top, total = room.pool.parameters, room.shares, -np.inf, 0.0
     for lane in range(WIDTH):
         own = room.variants[lane]
         cosine = own[0] * chosen[3] - own[1] * chosen[4]
         sine = own[0] * chosen[4] + own[1] * chosen[3]
-        parameters = chosen[0] + own[2], chosen[1] + own[3], chosen[2] + own[4], cosine, sine
+        rounding, kept = chosen[1] + own[3] - _TENSION * offshore, 1 - offshore / 2
+        parameters = chosen[0] + own[2], rounding, chosen[2] + own[4], kept * cosine, kept * sine
         models.set_model(room.trial, lane, parameters, _SLOPE)
     is_single = models.score(room.trial, count, _PRECISION)
     for lane in range(WIDTH):
@@ -141,13 +156,15 @@ def _weigh_variants(room: PatchRoom, count: int) -> bool:
 
 
 @helper
-def krige(sites: Floats, count: int, with_variance: bool, room: PatchRoom) -> None:
+def krige(sites: Floats, count: int, with_variance: bool, is_exact: bool, room: PatchRoom) -> None:
     """Fill the patch, given its domain, its readings and the choice of a model."""
     trial, patch, places = room.trial, room.patch, room.double[0]
     summary = trial.readings.summary
     for knot in range(KNOTS):
         patch[VALUE, knot] = patch[VARIANCE, knot] = patch[LEEWAY, knot] = 0.0
-    is_single = _weigh_variants(room, count)
+    shore = overshoot.find_shore(sites, count, room.domain, summary[RANGE], room.shares)
+    away = math.hypot(room.domain.offsets[0, 0], room.domain.offsets[0, 1]) / shore[1]
+    is_single = _weigh_variants(room, count, 0.0 if is_exact else shore[0] * ramp(away, _OFFSHORE))
     if is_single:
         _mix(trial.single, room.single, room, count)
     else:
@@ -155,6 +172,7 @@ def krige(sites: Floats, count: int, with_variance: bool, room: PatchRoom) -> No
     nugget = trial.double.models[NUGGET, 0]
     detail = models.detail(trial.double.models, signed(0), 1 / summary[SPACING])
     leeway = _LEEWAY * ramp(detail / nugget, _LOST_IN_NOISE)
+    leeway *= ramp(summary[MOST_FILLED], _MANY_POINTS)
     # The variance is costly, and the values need it only where they may yet be moved.
     with_variance |= leeway > 0
     for knot in range(KNOTS):
@@ -168,7 +186,6 @@ def krige(sites: Floats, count: int, with_variance: bool, room: PatchRoom) -> No
         _add_variance(trial.double, room.double, room, count)
 
     noise, spread = trial.double.results[SILL, 0] * nugget, summary[RANGE]
-    shore = overshoot.find_shore(sites, count, room.domain, spread, room.shares)
     for knot in range(KNOTS):
         x, y = places[0, knot // WIDTH, knot % WIDTH], places[1, knot // WIDTH, knot % WIDTH]
         value, variance = patch[VALUE, knot], patch[VARIANCE, knot]
@@ -176,7 +193,8 @@ def krige(sites: Floats, count: int, with_variance: bool, room: PatchRoom) -> No
         if value != inside:
             value = inside + overshoot.drawn_back(value - inside, variance + noise)
         value = summary[LEVEL] + spread * value
-        patch[VALUE, knot] = overshoot.within_shore(value, x, y, shore, sites, count, room.domain)
+        if not is_exact:
+            value = overshoot.within_shore(value, x, y, shore, sites, count, room.domain)
+        patch[VALUE, knot] = value
         patch[VARIANCE, knot] = _UNDERSTATED * spread**2 * (variance + noise * summary[NEW_NOISE])
-        if leeway:
-            patch[LEEWAY, knot] = leeway * spread * math.sqrt(variance + noise)
+        patch[LEEWAY, knot] = leeway * spread * math.sqrt(variance + noise)

@@ -10,7 +10,7 @@ from dsplines.compiled.references import by_reference
 from dsplines.core.types import Floats
 from dsplines.local.adaptive.kriging import NOISE, RADIUS, VALUE, X, Y
 from dsplines.local.adaptive.neighbours import MOST_SITES, Domain
-from dsplines.local.adaptive.sites import COUNT, WEIGHT, Z
+from dsplines.local.adaptive.sites import COUNT, FILLED, WEIGHT, Z
 
 #: The least and the most noise of a site, relative to the nugget, that single precision allows.
 _LEAST_NOISE, _MOST_NOISE = 0.03, 1e6
@@ -28,8 +28,8 @@ _LEAST_RELIEF = 1e-3
 #: plane is zero at the first site. LOW and HIGH bound the values, in the units of the readings.
 LEVEL, RANGE, LOW, HIGH, SLOPE_X, SLOPE_Y = range(6)
 #: Then come the values' root mean square about the plane, the sites' spacing in cells, the spacings
-#: to the farthest, and the noise of a new reading over that of the usual site.
-RELIEF, SPACING, REACH, NEW_NOISE = range(6, 10)
+#: to the farthest, the most FILLED of the nearest, and the noise of a new reading over that of the usual site.
+RELIEF, SPACING, REACH, MOST_FILLED, NEW_NOISE = range(6, 11)
 
 
 @by_reference
@@ -50,7 +50,7 @@ def read(sites: Floats, domain: Domain, count: int, readings: Readings) -> None:
     """Fill the readings, and their summary."""
     table, summary = readings.table, readings.summary
     low, high, precision, reach = np.inf, -np.inf, 0.0, 1e-6
-    usual, squares = min(count, _USUAL_SITES), 1e-12
+    usual, squares, filled = min(count, _USUAL_SITES), 1e-12, 0.0
     for number in range(count):
         site = domain.chosen[number]
         low, high = min(low, sites[site, Z]), max(high, sites[site, Z])
@@ -59,6 +59,8 @@ def read(sites: Floats, domain: Domain, count: int, readings: Readings) -> None:
         table[number, RADIUS] = _RADIUS * (1 << domain.levels[number])
         # Close readings share much of their error, so a mean gains only the root of their number.
         table[number, NOISE] = math.sqrt(sites[site, COUNT]) / sites[site, WEIGHT]
+        if number < usual and not domain.levels[number]:
+            filled = max(filled, sites[site, FILLED])
         squares += (number < usual) * (x * x + y * y)
         precision += (number < usual) / (table[number, NOISE] * usual)
     level, scale = sites[domain.chosen[0], Z], 1 / max(high - low, 1e-300)
@@ -73,7 +75,7 @@ def read(sites: Floats, domain: Domain, count: int, readings: Readings) -> None:
         math.sqrt(reach) / summary[SPACING],
     )
     summary[LOW], summary[HIGH] = (low - level) * scale, (high - level) * scale
-    summary[NEW_NOISE] = precision
+    summary[MOST_FILLED], summary[NEW_NOISE] = filled, precision
     _remove_plane(readings, count)
 
 

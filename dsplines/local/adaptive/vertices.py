@@ -28,7 +28,7 @@ NO_SURROUNDINGS = Surroundings(
 )
 
 
-class Request(NamedTuple):
+class Assignment(NamedTuple):
     """What is to be fitted."""
 
     #: The first vertex, which is a node, and `RIM` before the first that may get a patch.
@@ -37,23 +37,27 @@ class Request(NamedTuple):
     #: Whether the level is the coarsest, whose few sites all belong to every domain.
     is_top: bool
     with_variance: bool
+    #: As in `Adaptive`.
+    is_exact: bool
     #: The tapered counts of nearby sites between which the level comes to be used.
     support: tuple[float, float]
+    #: The box of the vertices, counted from the first, whose patches are to be counted.
+    own: tuple[int, int, int, int]
 
 
 @helper
 def _read_domain(
     around: Surroundings,
-    request: Request,
+    task: Assignment,
     at: tuple[int, int],
     shape: float,
     room: PatchRoom,
     blind: bool,
 ) -> tuple[int, int]:
     """Read the sites that a vertex sees. With `blind`, one that sees none ignores barriers."""
-    u, v, look = request.column + at[0], request.row + at[1], truth(len(around.barriers.ends))
+    u, v, look = task.column + at[0], task.row + at[1], truth(len(around.barriers.ends))
     while True:
-        if request.is_top:
+        if task.is_top:
             near, count = neighbours.gather_all(around, u, v, shape, look, room.domain)
         else:
             near, count = neighbours.gather(around, u, v, shape, look, room.domain)
@@ -71,15 +75,15 @@ def _kriged_share(vertex: Floats) -> float:
 
 
 @helper
-def _mark_nodes(around: Surroundings, request: Request, vertices: Floats, table: Floats) -> None:
+def _mark_nodes(around: Surroundings, task: Assignment, vertices: Floats, table: Floats) -> None:
     """Find each vertex's support, and give a weight to the nodes that some patch will pool."""
     rows, columns = vertices.shape[:2]
     for row in range(rows):
         for column in range(columns):
-            vertex, u, v = vertices[row, column], request.column + column, request.row + row
+            vertex, u, v = vertices[row, column], task.column + column, task.row + row
             vertex[_SUPPORT] = 1.0
-            if vertex[SWEPT_SHARE] < 1 and not request.is_top:
-                vertex[_SUPPORT] = neighbours.support(around, u, v, request.support)
+            if vertex[SWEPT_SHARE] < 1 and not task.is_top:
+                vertex[_SUPPORT] = neighbours.support(around, u, v, task.support)
             inside = RIM <= row < rows - RIM and RIM <= column < columns - RIM
             if inside and vertex[WANTED] and _kriged_share(vertex):
                 for up in nodes.around(row):
@@ -90,7 +94,7 @@ def _mark_nodes(around: Surroundings, request: Request, vertices: Floats, table:
 @helper
 def _score_nodes(
     around: Surroundings,
-    request: Request,
+    task: Assignment,
     vertices: Floats,
     shapes: Floats,
     room: PatchRoom,
@@ -107,15 +111,15 @@ def _score_nodes(
                 for column in range(at[0] - 1, at[0] + 2):
                     share = max(share, _kriged_share(vertices[row, column]))
             if share:
-                near, count = _read_domain(around, request, at, shapes[at[1]], room, truth(False))
+                near, count = _read_domain(around, task, at, shapes[at[1]], room, truth(False))
                 if count and room.trial.readings.summary[RANGE]:
-                    nodes.score(room.trial, room.choice, near, count, share, node)
+                    nodes.score(room.trial, room.pool, near, count, share, node)
 
 
 @helper
 def _add_vertex(
     around: Surroundings,
-    request: Request,
+    task: Assignment,
     at: tuple[int, int],
     vertex: Floats,
     kriged: float,
@@ -126,7 +130,7 @@ def _add_vertex(
     knots, patch = room.knots, room.patch
     unswept = 1 - vertex[SWEPT_SHARE] if vertex[WANTED] else 1.0
     rest = unswept - kriged if vertex[WANTED] else np.nan
-    u, v, leeway = float(request.column + at[0]), float(request.row + at[1]), 0.0
+    u, v, leeway = float(task.column + at[0]), float(task.row + at[1]), 0.0
     for knot in range(KNOTS if unswept else 0):
         x, y, weight = knots[0, knot], knots[1, knot], knots[2, knot]
         up, across = (at[1] - RIM + 1 + y) * PER_CELL, (at[0] - RIM + 1 + x) * PER_CELL
@@ -147,7 +151,7 @@ def _add_vertex(
 @helper
 def _fit_patches(
     around: Surroundings,
-    request: Request,
+    task: Assignment,
     vertices: Floats,
     shapes: Floats,
     room: PatchRoom,
@@ -160,27 +164,28 @@ def _fit_patches(
         for column in range(RIM, vertices.shape[1] - RIM):
             vertex, at, count = vertices[row, column], (column, row), 0
             if vertex[WANTED] and _kriged_share(vertex):
-                count = _read_domain(around, request, at, shapes[row], room, vertex[_SUPPORT] > 0)[
-                    1
-                ]
+                count = _read_domain(around, task, at, shapes[row], room, vertex[_SUPPORT] > 0)[1]
             if count and summary[RANGE]:
-                nodes.pool(room.choice, table, column, row, count, summary[RELIEF])
-                patches.krige(around.sites, count, request.with_variance, room)
+                nodes.choose(room.pool, table, column, row, count, summary[RELIEF])
+                patches.krige(around.sites, count, task.with_variance, task.is_exact, room)
             elif count:
                 for knot in range(KNOTS):
                     room.patch[VALUE, knot] = summary[LEVEL]
                     room.patch[VARIANCE, knot] = room.patch[LEEWAY, knot] = 0.0
-            _add_vertex(
-                around, request, at, vertex, _kriged_share(vertex) * (count > 0), room, sums
+            _add_vertex(around, task, at, vertex, _kriged_share(vertex) * (count > 0), room, sums)
+            # The vertices at a block's edges belong to its neighbours too, and count only once.
+            fitted += (
+                count > 0
+                and task.own[0] <= column < task.own[1]
+                and task.own[2] <= row < task.own[3]
             )
-            fitted += count > 0
     return fitted
 
 
 @kernel
 def krige_vertices(
     around: Surroundings,
-    request: Request,
+    task: Assignment,
     vertices: Floats,
     shapes: Floats,
     room: PatchRoom,
@@ -191,9 +196,9 @@ def krige_vertices(
 
     `table` is from `node_table`. Returns how many patches were kriged.
     """
-    _mark_nodes(around, request, vertices, table)
-    _score_nodes(around, request, vertices, shapes, room, table)
-    return _fit_patches(around, request, vertices, shapes, room, table, sums)
+    _mark_nodes(around, task, vertices, table)
+    _score_nodes(around, task, vertices, shapes, room, table)
+    return _fit_patches(around, task, vertices, shapes, room, table, sums)
 
 
 def node_table(rows: int, columns: int) -> Floats:
@@ -203,5 +208,8 @@ def node_table(rows: int, columns: int) -> Floats:
 
 def rehearse() -> None:
     """Call `krige_vertices` on no vertices, which compiles it."""
-    none, request = np.empty((0, 0, 0)), Request(0, 0, False, False, (0.0, 1.0))
-    krige_vertices(NO_SURROUNDINGS, request, none, none.ravel(), patches.patch_room(), none, none)
+    none, task = (
+        np.empty((0, 0, 0)),
+        Assignment(0, 0, False, False, False, (0.0, 1.0), (0, 0, 0, 0)),
+    )
+    krige_vertices(NO_SURROUNDINGS, task, none, none.ravel(), patches.patch_room(), none, none)

@@ -8,7 +8,7 @@ ladder, and the search climbs one ladder at a time, for as long as that helps.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -128,23 +128,18 @@ def choose(planner: Planner, runner: Runner) -> tuple[Candidate, dict[str, Any] 
         if (trials := draw_trials(planner, length, area, runner)) is None:
             return usual, None
         texture = judge_texture(trials)
+        if texture.is_exact:
+            recipe = replace(recipe, method=replace(recipe.method, exact=True))
+        size = planner.adaptive_size(texture.detail, texture.is_exact)
+        usual = planner.mesh(size, adaptive=True), recipe
         # The windows cannot show how polynomials bridge wide gaps, where they swing.
         if not (texture.is_exact and may_be_polynomial) or _is_mostly_gaps(planner):
-            return (
-                planner.mesh(
-                    planner.adaptive_size(texture.detail, texture.is_exact), adaptive=True
-                ),
-                recipe,
-            ), _account(trials, {}, texture.error)
+            return usual, _account(trials, {}, texture.error)
     if (trials := draw_trials(planner, length, AREA, runner)) is None:
         return usual, None
     start_compiling(Polynomial(), runner)
     search = _Search(planner, trials, runner)
-    finalists = [search.best_polynomial()]
-    if isinstance(usual[1], AdaptiveRecipe):
-        # Kriging can be so exact that its knots are what limits it.
-        finer = planner.mesh(planner.adaptive_size(exact=True), adaptive=True)
-        finalists.append((finer, usual[1]))
+    finalists = [search.best_polynomial(), *[usual] * isinstance(recipe, AdaptiveRecipe)]
     search.scores(list(finalists))
     chosen = min(reversed(finalists), key=search.errors.__getitem__)
     return chosen, _account(trials, search.errors, search.errors[chosen])
