@@ -233,7 +233,7 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
 
 
 def _swept_spline(sources: Sources, layer: int, box: Box, inset: int) -> tuple[Floats, Floats]:
-    """The swept coefficients, and variances if wanted, at a box's knots but for some at its edge."""
+    """The swept coefficients and variances at a box's knots, but for some at its edge."""
     west, east, south, north = grown_box([side * PER_CELL for side in box], -inset)
     values = np.zeros((north - south + 1, east - west + 1))
     variances = np.zeros_like(values) if sources.layout.recipe.uncertainty else _NOTHING

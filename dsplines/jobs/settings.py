@@ -85,6 +85,8 @@ BOUNDS = Setting(
 METHOD = (
     Setting("stretch", number, "X", "Adaptive: the survey varies X times more slowly one way."),
     Setting("angle", number, "DEGREES", "Adaptive: that way, anticlockwise from the x axis."),
+    Setting("quick", switch, "", "Adaptive: give dense, even ground a smoothing spline."),
+    Setting("exact", switch, "", "Adaptive: the values come from a smooth formula."),
     Setting("degree", whole, "N", "Polynomial, hybrid: start from this degree."),
     Setting("min_singular_value", number, "X", "Polynomial, hybrid: raise it for stiffer fits."),
     Setting("taper", number, "X", "Polynomial: raise it to follow the nearest points more."),

@@ -2,13 +2,29 @@
 
 import contourpy
 import dask
+import numba
 import numpy as np
 import pytest
 from scipy.interpolate import NdBSpline
+from scipy.linalg import null_space
 
 import dsplines
 from dsplines.local.adaptive import kriging
 from dsplines.spline import knots
+
+
+@numba.njit
+def krige_by_lanes(fits, models, readings, places, out):
+    for lane in range(8):
+        kriging.set_variogram(fits.models, lane, models[lane, 0], models[lane, 1])
+        kriging.set_stretch(fits.models, lane, models[lane, 2], models[lane, 3], 1.0)
+        fits.models[kriging.SLOPE, lane] = models[lane, 4]
+        fits.models[kriging.NUGGET, lane] = models[lane, 5]
+    kriging.score(fits, readings, 15)
+    kriging.solve(fits, readings, 15)
+    for lane in range(8):
+        kriging.sample(fits, lane, 15, places, out[lane, 0])
+        kriging.variance(fits, lane, 15, places, out[lane, 1])
 
 
 def rms(errors):
@@ -37,38 +53,42 @@ def surface():
     return dsplines.fit(uneven(), uncertainty=True, continuity=2)
 
 
-def test_kriging_agrees_with_the_textbook_system():
-    import numba
-
-    random = np.random.default_rng(0)
-    readings = np.c_[random.normal(size=(15, 3)), random.uniform(0.5, 2, 15)]
+@pytest.mark.parametrize("seed", range(3))
+def test_kriging_and_its_likelihood_agree_with_the_textbook(seed):
+    random = np.random.default_rng(seed)
+    readings = np.c_[random.normal(size=(15, 3)), random.uniform(0.5, 2, 15), np.zeros(15)]
     fits, places = kriging.ensemble(15, np.float64), random.normal(size=(2, 4, 8))
-    shape = kriging.shape_table([(1.5, 0.7, 0.1)])[0]
+    # Each lane has a power, a rounding, the two parts of a stretch, a slope and a nugget.
+    models = np.c_[
+        random.choice([0.5, 1, 1.5], 8), random.uniform(0, 2, 8), random.normal(size=(8, 2))
+    ]
+    models = np.c_[models, random.uniform(0.05, 1, (8, 2))]
+    krige_by_lanes(fits, models, readings, places, out := np.zeros((8, 2, 4, 8)))
 
-    @numba.njit
-    def solve(fits, shape, readings, places, out):
-        for lane in range(8):
-            kriging.set_model(fits.models, lane, shape, 0.6, 0.8, 3.0)
-        kriging.score(fits, readings, 15, 15, 1.0)
-        kriging.solve(fits, readings, 15)
-        kriging.sample(fits, 2, 15, places, out[0])
-        kriging.variance(fits, 2, readings, 15, places, out[1])
+    sites, values, scores = readings[:, :2], readings[:, 2], []
+    for lane, (power, rounding, cosine, sine, slope, nugget) in enumerate(models):
+        diagonal = np.sqrt(1 + cosine**2 + sine**2)
+        stretch = np.array([[diagonal - cosine, -sine], [-sine, diagonal + cosine]])
+        pairs = sites[:, None] - np.r_[sites, places.reshape(2, -1).T]
+        squared = ((pairs @ stretch) ** 2).sum(axis=-1)
+        rough = (squared + rounding**2) ** (power / 2) - rounding**power
+        gamma = rough / ((1 + rounding**2) ** (power / 2) - rounding**power) + slope * squared
+        covariance = np.diag(nugget * readings[:, 3]) - gamma[:, :15]
+        system = np.pad(covariance, (0, 1), constant_values=1)
+        system[-1, -1] = 0
+        right = np.r_[-gamma[:, 15:], np.ones((1, 32))]
+        weights = np.linalg.solve(system, right)
+        predicted = out[lane, 0].ravel() + fits.results[kriging.CONSTANT, lane]
+        np.testing.assert_allclose(predicted, values @ weights[:-1], atol=1e-9)
+        variances = nugget - (weights * right).sum(axis=0)
+        np.testing.assert_allclose(out[lane, 1].ravel(), variances, atol=1e-9)
 
-    solve(fits, shape, readings, places, out := np.zeros((2, 4, 8)))
-
-    def gamma(first, second):
-        dx, dy = (first[:, None] - second).transpose(2, 0, 1)
-        squared = (0.6 * dx + 0.8 * dy) ** 2 / 3 + (0.6 * dy - 0.8 * dx) ** 2 * 3
-        return ((squared + 0.49) ** 0.75 - 0.7**1.5) / (1.49**0.75 - 0.7**1.5)
-
-    sites = readings[:, :2]
-    system = np.pad(np.diag(0.1 * readings[:, 3]) - gamma(sites, sites), (0, 1), constant_values=1)
-    system[-1, -1] = 0
-    right = np.r_[-gamma(sites, places.reshape(2, -1).T), np.ones((1, 32))]
-    weights = np.linalg.solve(system, right)
-    values = out[0].ravel() + fits.results[kriging.CONSTANT, 2]
-    np.testing.assert_allclose(values, readings[:, 2] @ weights[:-1], atol=1e-10)
-    np.testing.assert_allclose(out[1].ravel(), 0.1 - (weights * right).sum(axis=0), atol=1e-10)
+        # Any contrasts give the same restricted likelihood, but for a constant.
+        contrasts = null_space(np.ones((1, 15)))
+        reduced, data = contrasts.T @ covariance @ contrasts, values @ contrasts
+        misfit = data @ np.linalg.solve(reduced, data)
+        scores.append(np.log(slope) - np.linalg.slogdet(reduced)[1] / 2 - 6 * np.log(misfit))
+    assert np.ptp(fits.results[kriging.SCORE] - scores) < 1e-5 < np.ptp(scores)
 
 
 @pytest.mark.parametrize("derivative", [(0, 0), (1, 0), (1, 1), (0, 2)])
@@ -77,7 +97,9 @@ def test_blocks_are_scipys_b_splines_and_refining_keeps_them(derivative):
     breaks = [(np.arange(size + 4) - 3.0) / knots.PER_CELL for size in (15, 11)]
     u, v = np.linspace(0, 3, 9), np.linspace(0, 2, 7)
     expected = NdBSpline(tuple(breaks), block.T, 3)(np.dstack(np.meshgrid(u, v)), nu=derivative)
-    for coefficients, scale in (block, 1), (np.ascontiguousarray(knots.refine(block)), 2):
+    rows, columns = np.indices((19, 27)).reshape(2, -1)
+    finer = knots.refined_at(block, columns - 1, rows - 1).reshape(19, 27)
+    for coefficients, scale in (block, 1), (finer, 2):
         out = np.empty((7, 9))
         knots.on_grid(coefficients, (0, 0), derivative, u * scale, v * scale, (0, 0), True, out)
         np.testing.assert_allclose(out * scale ** sum(derivative), expected, atol=1e-11)
@@ -238,15 +260,15 @@ def test_a_reservoir_does_not_sag_towards_the_lower_ground_beyond_its_banks(radi
     assert abs(surface(x[~land], y[~land])).max() < 1.5
 
 
-def test_a_pond_in_a_large_survey_keeps_auto_from_the_polynomial():
+def test_a_pond_in_a_large_survey_is_kriged_and_little_else():
     random = np.random.default_rng(0)
     x, y = random.uniform(-450, 450, (2, 810_000))
     inland = np.hypot(x - 100, y + 200) - 15
     z = np.sqrt(inland.clip(0) ** 2 + 4).clip(0, 25) * 0.6 - 1.2 + random.normal(0, 0.05, len(x))
-    assert dsplines.fit((x, y, z)).report["settings"]["method"]["name"] == "polynomial"
     land = inland > 0
     surface = dsplines.fit((x[land], y[land], z[land]))
-    assert surface.report["settings"]["method"]["name"] == "adaptive"
+    assert surface.report["settings"]["method"]["quick"]
+    assert 0 < surface.report["cells"]["fitted"] < np.prod(surface.cells) / 5
     assert abs(surface(x[~land], y[~land])).max() < 1.5
 
 

@@ -92,11 +92,9 @@ def test_cells_follow_the_density_where_the_points_are():
     assert error(surface, franke, lattice(50, 0.1, 0.9)) < 1e-3
 
 
-def test_dense_noisy_data_with_a_lake_get_the_method_that_does_not_sag():
+def test_dense_noisy_data_do_not_sag_in_a_lake():
     x, y, noise = np.random.default_rng(0).random((3, 40_000))
     radius = np.hypot(x - 0.5, y - 0.5)
     points = x, y, 20 * np.minimum(radius, 0.3) + 2 * noise
-    assert fit(points).report["settings"]["method"]["name"] == "polynomial"
     surface = fit(tuple(column[radius > 0.2] for column in points))
-    assert surface.report["settings"]["method"]["name"] == "adaptive"
     assert abs(surface(0.5, 0.5) - 5) < 1.5

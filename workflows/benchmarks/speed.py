@@ -50,6 +50,14 @@ def compare(points: Any, side: int, peers: dict[str, tuple[float, Any]], *method
         print(f"  {method:24} {ours:7.3f} s  error {rms(grid - truth):.4f}  as fast as: {ratios}")
 
 
+def in_lakes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether places lie in one of twelve round holes, 30 to 300 spacings across."""
+    centres = np.random.default_rng(4).random((12, 2))
+    radii = np.geomspace(0.005, 0.05, len(centres))
+    lakes = zip(centres, radii, strict=True)
+    return sum(np.hypot(x - east, y - north) < radius for (east, north), radius in lakes) > 0
+
+
 def time_gmt(points: Any, side: int, repeats: int) -> tuple[float, np.ndarray]:
     """The time leaves out writing GMT's input and reading its output."""
     steps = side - 1
@@ -61,9 +69,15 @@ def time_gmt(points: Any, side: int, repeats: int) -> tuple[float, np.ndarray]:
 
 
 def gmt() -> None:
-    """Ten million points, beside `blockmean` and `surface`."""
+    """Ten million points, beside `blockmean` and `surface`. Then the same with lakes."""
     points, side = survey(10_000_000), 3073
     compare(points, side, {"GMT": time_gmt(points, side, 1)}, "polynomial", "auto")
+    points = tuple(column[~in_lakes(*points[:2])] for column in points)
+    seconds, grid = time_gmt(points, side, 1)
+    axis = np.linspace(0, 1, side)
+    on_land = np.where(in_lakes(axis, axis[:, None]), np.nan, grid)
+    for name, known in ("GMT", grid), ("GMT, judged on land", on_land):
+        compare(points, side, {name: (seconds, known)}, "auto")
 
 
 def million() -> None:

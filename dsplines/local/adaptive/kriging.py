@@ -55,8 +55,6 @@ SCORE, SILL, CONSTANT = range(3)
 _P, _Q, _TO_FIRST, _FACTOR, _NOISE = range(5)
 #: A mean's error from the bending of the ground counts this many times, since neighbours share it.
 _BIAS = 6.0
-#: The variance is that given the first sites only, which errs a little on the safe side.
-_VARIANCE_ROWS = 28
 #: The most runs of lanes that the places of a patch fill.
 _RUNS = 8
 
@@ -79,9 +77,7 @@ def ensemble(size: int, dtype: type) -> Ensemble:
     """Allocate room for domains of up to `size` sites."""
     shapes = (YY + 1,), (size, 5), (size + cholesky.SPARE, size + 1), (size,)
     models, sites, matrix, floor = (aligned(*shape, dtype=dtype) for shape in shapes)
-    return Ensemble(
-        models, sites, matrix, floor, aligned(3), aligned(_VARIANCE_ROWS, _RUNS, dtype=dtype)
-    )
+    return Ensemble(models, sites, matrix, floor, aligned(3), aligned(size, _RUNS, dtype=dtype))
 
 
 @helper
@@ -242,17 +238,16 @@ def variance(fits: Ensemble, lane: int, count: int, places: Floats, out: Floats)
     sites, errors, shape = fits.sites, fits.row, _shape_of(fits.models, lane)
     nugget, own = fits.models[NUGGET, lane], unsigned(lane)
     first_noise = sites[0, _NOISE, own]
-    rows = min(count, _VARIANCE_ROWS)
     for run in range(places.shape[1]):
         p, q = _stretched(fits.models, lane, places, run)
         to_first = _variogram(p - sites[0, _P, own], q - sites[0, _Q, own], shape)
         store(2.0 * to_first + (first_noise + nugget), out, run)
-        for site in range(1, rows):
+        for site in range(1, count):
             gamma = _variogram(p - sites[site, _P, own], q - sites[site, _Q, own], shape)
             store(to_first + (sites[site, _TO_FIRST, own] + first_noise) - gamma, errors, site, run)
     # Four runs at once hide the latency of the substitution.
     for run in range(0, places.shape[1], 4):
-        for site in range(1, rows):
+        for site in range(1, count):
             factors = fits.matrix[site - 1]
             a, b = load(errors, site, run), load(errors, site, run + 1)
             c, d = load(errors, site, run + 2), load(errors, site, run + 3)
@@ -270,6 +265,6 @@ def variance(fits: Ensemble, lane: int, count: int, places: Floats, out: Floats)
                 store(error * factors[site - 1, own], errors, site, run + step)
     for run in range(places.shape[1]):
         left = load(out, run)
-        for site in range(1, rows):
+        for site in range(1, count):
             left -= load(errors, site, run) * load(errors, site, run)
         store(left, out, run)

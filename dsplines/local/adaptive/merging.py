@@ -24,7 +24,7 @@ AROUND = 2
 #: Data fill an area as this many of the 5 x 5 squares around a site hold any. A line crosses 9.
 _FILLING = 9.0, 15.0
 #: A site at the edge of filled ground counts this many times more than one within.
-_EDGE = 30.0
+_EDGE = 300.0
 #: Barriers may split a square's sites into groups. A square holds no more groups than this, so that
 #: merging ends however many barriers there are.
 _MOST_IN_SQUARE = 4
@@ -147,13 +147,12 @@ def _mean(window: Window, start: int, end: int, up: int, across: int, site: Floa
     rows, are_sites = window.rows, window.rows.shape[1] == COLUMNS
     filled = _count_filled(window, start, end, up, across) if are_sites else 0.0
     preference = _EDGE * ramp(filled, (0.0, 1.0))
-    u = v = z = total = weights = 0.0
+    u = v = z = total = weights = squares = 0.0
     count = 0.0 if are_sites else 1.0
     for row in range(start, end):
-        weight = rows[row, WEIGHT]
-        weights += weight
-        if preference and _faces_a_void(window, row, up, across):
-            weight *= 1 + preference
+        factor = 1 + preference if preference and _faces_a_void(window, row, up, across) else 1.0
+        weight = rows[row, WEIGHT] * factor
+        weights, squares = weights + rows[row, WEIGHT], squares + weight * factor
         # Differences from the first leave a lone row, and equal values, exactly as they were.
         x, y = rows[row, U] - rows[start, U], rows[row, V] - rows[start, V]
         u, v, z = u + weight * x, v + weight * y, z + weight * (rows[row, Z] - rows[start, Z])
@@ -161,7 +160,9 @@ def _mean(window: Window, start: int, end: int, up: int, across: int, site: Floa
     u, v, scale = u / total, v / total, 0.5 if are_sites else 1.0
     site[Z] = rows[start, Z] + z / total
     site[U], site[V] = (rows[start, U] + u) * scale, (rows[start, V] + v) * scale
-    site[WEIGHT], site[COUNT] = min(max(weights, _WEIGHTS[0]), _WEIGHTS[1]), count
+    # A mean that leans on a few of its rows is only as precise as they are.
+    kept = total * total / (squares * weights) if preference else 1.0
+    site[WEIGHT], site[COUNT] = min(max(weights * kept, _WEIGHTS[0]), _WEIGHTS[1]), count * kept
     site[FILLED] = filled
 
 

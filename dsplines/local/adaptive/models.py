@@ -27,6 +27,9 @@ SHARP = 0.5
 TEMPER = 0.3
 #: In spacings: about how close the closest sites of a domain come.
 _CLOSEST = 0.2
+#: Across a domain, a random slope varies this many times as much as the rest. The scores are then
+#: nearly those of a plane that is not known.
+_RANDOM_SLOPE = 3.0
 
 
 @by_reference
@@ -53,8 +56,8 @@ def detail(models: Floats, lane: int, step: float) -> float:
 
 
 @helper
-def set_model(trial: Trial, lane: int, parameters: Parameters, slope: float) -> None:
-    """Set a lane. Across the domain, its random slope varies `slope` times as much as the rest."""
+def set_model(trial: Trial, lane: int, parameters: Parameters) -> None:
+    """Give a lane the model that has some parameters."""
     models, summary = trial.double.models, trial.readings.summary
     power, rounding, noisiness, cosine, sine = parameters
     rounding, reach = max(math.exp(rounding) - SHARP, 0.0), summary[REACH]
@@ -62,7 +65,7 @@ def set_model(trial: Trial, lane: int, parameters: Parameters, slope: float) -> 
     kriging.set_stretch(models, lane, cosine, sine, summary[SPACING])
     models[NUGGET, lane] = math.exp(noisiness) * detail(models, lane, 1.0)
     across = kriging.variogram_at(models, lane, reach) + models[NUGGET, lane]
-    models[SLOPE, lane] = slope * across / (reach * reach)
+    models[SLOPE, lane] = _RANDOM_SLOPE * across / (reach * reach)
 
 
 @helper

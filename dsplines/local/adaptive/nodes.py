@@ -17,11 +17,14 @@ from dsplines.core.types import Floats
 from dsplines.local.adaptive import models
 from dsplines.local.adaptive.kriging import SCORE, X, Y
 from dsplines.local.adaptive.models import NOISINESS, STRETCH_COSINE, STRETCH_SINE, TEMPER, Trial
-from dsplines.local.adaptive.readings import RELIEF, SPACING, Readings
+from dsplines.local.adaptive.readings import RELIEF, SPACING, UNMERGED, Readings
 from dsplines.local.adaptive.tapers import ramp
 
-#: In cells: the distance between nodes, and that within which a patch pools them.
-STEP, POOL_CELLS = 3, 6
+#: In cells: the distance between nodes, and those within which a patch pools them. Detail is local,
+#: but noise is a trait of the survey, so a node that finds little else counts farther.
+STEP, _DETAIL_CELLS, POOL_CELLS = 3, 6, 9
+#: A node comes to be such a one between these values of its NOISINESS.
+_NOISY = 0.5, 2.5
 
 #: Each variogram's power, rounding, and nugget over its detail, in sets of eight. Each set ends
 #: with three that lead on to the next, which is smoother or noisier.
@@ -37,8 +40,6 @@ _SCORES, _FIRST_LEADING = 3 * WIDTH, 5
 #: In log-likelihood. A set is skipped if those that lead to it fall this far short of the best,
 #: and is then taken to fall this much further. No model falls further than the last.
 _HOPELESS, _UNSCORED, _WORST = 10.0, 3.0, 20.0
-#: With a random slope this large, the scores are nearly those of a plane that is not known.
-_SLOPE = 3.0
 #: Scores need less precision than values do, since they are pooled.
 _PRECISION = 3e-6
 
@@ -55,9 +56,10 @@ _VARIOGRAM_WEIGHTS, _DIRECTION_WEIGHTS = (1.2, 0.3), (0.5, 1.0)
 _FEW_SITES = 24.0, 12.0
 
 #: The columns of a node: each variogram's score, then the evidence for the two parts of the
-#: stretch, the number of sites behind that, the node's weight, and its relief.
-_COSINE, _SINE, _SITES, WEIGHT, _RELIEF = range(_SCORES, _SCORES + 5)
-COLUMNS = _RELIEF + 1
+#: stretch, the number of sites behind that, the node's weight, its relief, and the square of
+#: the distance at which it still counts.
+_COSINE, _SINE, _SITES, WEIGHT, _RELIEF, _REACH = range(_SCORES, _SCORES + 6)
+COLUMNS = _REACH + 1
 
 
 @by_reference
@@ -99,7 +101,7 @@ def _score_variograms(trial: Trial, pool: Pool, count: int, node: Floats) -> Non
         if chance:
             for lane in range(WIDTH):
                 own = pool.variograms[first + lane]
-                models.set_model(trial, lane, (own[0], own[1], own[2], 0.0, 0.0), _SLOPE)
+                models.set_model(trial, lane, (own[0], own[1], own[2], 0.0, 0.0))
             models.score(trial, count, _PRECISION)
         unscored, leading = leading - _UNSCORED, -np.inf
         for lane in range(WIDTH):
@@ -137,7 +139,7 @@ def _score_directions(trial: Trial, pool: Pool, near: int, count: int, node: Flo
         part, again = _PROBE * (1 - 2 * (lane & 1)), lane // 4
         rounding, noisiness = own[1] + _SHARPER * again, own[2] + _QUIETER * again
         cosine, sine = part * (lane & 2 == 0), part * (lane & 2 != 0)
-        models.set_model(trial, lane, (own[0], rounding, noisiness, cosine, sine), _SLOPE)
+        models.set_model(trial, lane, (own[0], rounding, noisiness, cosine, sine))
     models.score(trial, count, _PRECISION)
     scores, top, total, cosine, sine = trial.double.results[SCORE], -np.inf, 0.0, 0.0, 0.0
     for lane in range(WIDTH):
@@ -154,11 +156,13 @@ def _score_directions(trial: Trial, pool: Pool, near: int, count: int, node: Flo
 @helper
 def score(trial: Trial, pool: Pool, near: int, count: int, share: float, node: Floats) -> None:
     """Fill a node's columns from the readings of its domain, in which kriging has a share."""
+    summary = trial.readings.summary
     _score_variograms(trial, pool, count, node)
     _take_mean(pool, node)
+    noisy = ramp(pool.parameters[NOISINESS], _NOISY) * summary[UNMERGED]
+    node[_REACH] = (_DETAIL_CELLS + (POOL_CELLS - _DETAIL_CELLS) * noisy) ** 2
     _score_directions(trial, pool, near, count, node)
     # Nodes that are close, for the spacing of the sites, share them, and so count less.
-    summary = trial.readings.summary
     node[WEIGHT], node[_RELIEF] = share * min(1 / summary[SPACING] ** 2, 1.0), summary[RELIEF]
 
 
@@ -177,12 +181,12 @@ def choose(pool: Pool, nodes: Floats, column: int, row: int, count: int, relief:
     for up in around(row):
         for across in around(column):
             node = nodes[up, across]
-            if not node[WEIGHT]:
+            squared = (STEP * across - column) ** 2 + (STEP * up - row) ** 2
+            if not node[WEIGHT] or squared >= node[_REACH]:
                 continue
             # Rough ground learns nothing from smooth ground beside it, nor that from it.
             likeness = (2 / (node[_RELIEF] / relief + relief / node[_RELIEF])) ** 2
-            squared = (STEP * across - column) ** 2 + (STEP * up - row) ** 2
-            wide = likeness * max(1 - squared / POOL_CELLS**2, 0.0) ** 2 * node[WEIGHT]
+            wide = likeness * (1 - squared / node[_REACH]) ** 2 * node[WEIGHT]
             close = likeness * max(1 - squared / STEP**2, 0.0) ** 2
             weight = _VARIOGRAM_WEIGHTS[0] * wide + _VARIOGRAM_WEIGHTS[1] * close
             for model in range(_SCORES):

@@ -19,10 +19,10 @@ from dsplines.local.adaptive.readings import (
     HIGH,
     LEVEL,
     LOW,
-    MOST_FILLED,
     NEW_NOISE,
     RANGE,
     SPACING,
+    UNMERGED,
 )
 from dsplines.local.adaptive.tapers import ramp
 from dsplines.spline.knots import PER_CELL
@@ -50,8 +50,6 @@ _LEAST_SHARE = 0.3
 #: Between so many spacings into a void, the logarithm of the rounding falls by this much, and the
 #: stretch by half. Patches then carry less of their own shore's slope, and agree better.
 _OFFSHORE, _TENSION = (2.0, 6.0), 1.0
-#: The readings' own plane has been taken out, so little random slope is left.
-_SLOPE = 0.3
 #: With less precision than this, rounding could move a map by a hundredth of its range.
 _PRECISION = 3e-5
 #: Kriging takes its model as known, which understates the errors by about this factor.
@@ -59,9 +57,6 @@ _UNDERSTATED = 1.1
 #: A coarser level comes to serve as well as the detail within a cell falls between these shares of
 #: the noise. It may then move a value by so many standard deviations.
 _LOST_IN_NOISE, _LEEWAY = (0.06, 0.02), 2.0
-#: That ends as the sites' FILLED rises between these numbers. They then average points enough, and
-#: coarser levels would let a change in the data reach far.
-_MANY_POINTS = 1.8, 1.3
 
 
 @by_reference
@@ -142,7 +137,7 @@ def _weigh_variants(room: PatchRoom, count: int, offshore: float) -> bool:
         sine = own[0] * chosen[4] + own[1] * chosen[3]
         rounding, kept = chosen[1] + own[3] - _TENSION * offshore, 1 - offshore / 2
         parameters = chosen[0] + own[2], rounding, chosen[2] + own[4], kept * cosine, kept * sine
-        models.set_model(room.trial, lane, parameters, _SLOPE)
+        models.set_model(room.trial, lane, parameters)
     is_single = models.score(room.trial, count, _PRECISION)
     for lane in range(WIDTH):
         shares[lane] = TEMPER * (room.trial.double.results[SCORE, lane] + room.variants[lane, 5])
@@ -172,7 +167,8 @@ def krige(sites: Floats, count: int, with_variance: bool, is_exact: bool, room: 
     nugget = trial.double.models[NUGGET, 0]
     detail = models.detail(trial.double.models, signed(0), 1 / summary[SPACING])
     leeway = _LEEWAY * ramp(detail / nugget, _LOST_IN_NOISE)
-    leeway *= ramp(summary[MOST_FILLED], _MANY_POINTS)
+    # Means of many points need no more averaging, which would let a change in the data reach far.
+    leeway *= summary[UNMERGED]
     # The variance is costly, and the values need it only where they may yet be moved.
     with_variance |= leeway > 0
     for knot in range(KNOTS):

@@ -68,8 +68,9 @@ def judge_texture(trials: Trials) -> Texture:
         ]
     )
     quadratic, quartic = np.sqrt(np.mean(errors**2, axis=1))
-    # Level ground says nothing of the values elsewhere.
-    is_exact = quartic < _QUARTIC_SHARE * quadratic + _TINY and points.z.std() > 10 * _TINY
+    # With too few neighbours, either may win by chance. Level ground says nothing of the rest.
+    share = _QUARTIC_SHARE if count == _NEIGHBOURS else 0
+    is_exact = quartic < share * quadratic + _TINY and points.z.std() > 10 * _TINY
     return Texture(
         bool(is_exact),
         float((quadratic + _TINY) / (quartic + _TINY)),
