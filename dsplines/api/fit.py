@@ -102,8 +102,9 @@ def fit(
         Whether C2 pieces reproduce degree 6 and not only 5; whether the eight ways to join the
         local fits are averaged. Not for the adaptive method.
     method
-        "auto" takes the adaptive method, unless the values are exact and smooth. Otherwise an `Adaptive`,
-        `Polynomial`, `Hybrid` or `RBF`, or its name, or a dict as in `report["settings"]`.
+        "auto" takes the adaptive method, unless the values are exact and smooth. Otherwise an
+        `Adaptive`, `Polynomial`, `Hybrid` or `RBF`, or its name, or a dict as in
+        `report["settings"]`.
     min_points, max_points
         A local domain grows below the first and is thinned above the second. Not for the adaptive
         method.

@@ -219,7 +219,8 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
             counted,
         ),
         described,
-        layout.mesh.shapes(level, np.arange(frame[2], frame[3] + 1.0)),
+        # With the precision of the sites' places, so that other units give the very same sums.
+        np.float32(layout.mesh.shapes(level, np.arange(frame[2], frame[3] + 1.0))).astype(float),
         room,
         vertices.node_table(*wanted.shape),
         sums,

@@ -61,4 +61,6 @@ def join_block(
         if with_uncertainty:
             others = _refined([replace(level, part=1) for level in coarser], layer, *places)
             results[1][rows, columns] += rests * (others - results[1][rows, columns])
-    return Product((listed.size > 0, left.any()), tuple(results))
+    # The coarser levels show only where this one leaves them something and has no value itself.
+    has_gaps = bool(left.any() and (not values.size or np.isnan(values).any()))
+    return Product((listed.size > 0, has_gaps), tuple(results))

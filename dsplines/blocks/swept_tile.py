@@ -34,14 +34,14 @@ _SMOOTHING, _SMOOTHING_RATE, _LIKENESSES = 0.03, 10.0, (-0.3, 0.2)
 _DENSE, _STANDING_OUT = (1.0, 5.0), (4.4, 2.2)
 #: A site's share in its own fit is about 1 / (1 + this * sqrt(smoothing * sites a square)). With
 #: the factor, that makes 95% bars hold 95% of the points left out of real lidar.
-_LEVERAGE, _VARIANCE_FACTOR = 5.0, 0.65
+_LEVERAGE, _VARIANCE_FACTOR = 5.0, 0.72
 
 _rooms = threading.local()
 
 
 def _ramp(values: Floats, start: float, end: float) -> Floats:
     rise = ((values - start) / (end - start)).clip(0, 1)
-    return rise * rise * (3 - 2 * rise)
+    return np.asarray(rise * rise * (3 - 2 * rise))
 
 
 def _pooled(values: Floats, *widths: int) -> Floats:

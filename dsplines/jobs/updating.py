@@ -19,6 +19,7 @@ from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import grown
+from dsplines.stages.adaptive_levels import own_name
 from dsplines.stages.additions import Additions
 from dsplines.stages.fit_options import FitOptions
 from dsplines.stages.fit_points import Result, fit_points
@@ -141,8 +142,9 @@ def update_store(store: Location, scratch: Location | None, request: Request) ->
             "changed": changed,
         }
         fitted.finish(store, {name: shelf.level for name, shelf in result.shelves.items()}, memory)
+    # An adaptive level is fitted on a shelf of its own, and then only joined with the others.
     splines = [
-        result.shelves[surface_store.spline_name(level)]
+        result.shelves.get(own_name(level)) or result.shelves[surface_store.spline_name(level)]
         for level in range(len(result.model.levels))
     ]
     fresh = sum(shelf.fresh for shelf in splines)

@@ -58,7 +58,7 @@ def fit_adaptive_levels(supply: Supply, design: Design, shelves: Shelves) -> tup
     for level in range(tops.max() + 1):
         finer = own[-1] if own else None
         sources = Sources(
-            layout, level, [shelf.level for shelf in sites], tops, finer and finer.level
+            layout, level, [shelf.level for shelf in sites], tops, finer.level if finer else None
         )
         own.append(_fit_level(sources, sites, finer, shelves))
     # Unless the store keeps them, the sites can make room for the joined levels.
@@ -136,7 +136,7 @@ def _merge_levels(
 
 def _site_boxes(sites: Shelf, layers: Integers) -> Boxes:
     boxes = np.c_[sites.layers, sites.facts[:, SITE_BOX]]
-    return boxes[np.isin(sites.layers, layers) & (sites.facts[:, SITE_COUNT] > 0)]
+    return np.asarray(boxes[np.isin(sites.layers, layers) & (sites.facts[:, SITE_COUNT] > 0)])
 
 
 def _sweep_level(sources: Sources, sites: Shelf, wanted_anew: Boxes, shelves: Shelves) -> Shelf:

@@ -39,6 +39,8 @@ _DENSEST_SHARE = 0.02
 _SITES, _CELL_SPACINGS = (3e3, 2e4, 2e5, 1e7), (1.3, 1.75, 1.75, 4.6)
 #: The widest side where noise prevails between neighbours, and where detail does; see `Texture`.
 _DETAILS, _WIDEST_SPACINGS = (1.1, 1.25), (4.4, 3.2)
+#: Exact values repay cells that are finer by this factor.
+_EXACT_SHARE = 0.75
 #: A layer that fills more cells than this takes over a second to krige everywhere.
 _MOST_KRIGED_CELLS = 60_000
 #: The cells along a side of an adaptive fit's block.
@@ -175,8 +177,9 @@ class Planner:
     @property
     def likely_method(self) -> Method:
         """The method given, or else the one that "auto" takes for all but exact data."""
-        if self.options.method:
-            return self.options.method
+        method: Method | None = self.options.method
+        if method:
+            return method
         return Polynomial() if self.options.cell_options else Adaptive(quick=self.is_large or None)
 
     @property
@@ -207,7 +210,7 @@ class Planner:
         cell = math.exp(np.interp(math.log(count), np.log(_SITES), np.log(_CELL_SPACINGS)))
         cell = min(cell, float(np.interp(detail, _DETAILS, _WIDEST_SPACINGS)))
         if exact:
-            cell = min(cell, max(cell / 2, _CELL_SPACINGS[0] * 0.8))
+            cell *= _EXACT_SHARE
         size = _on_ladder(cell, 1.0) * typical / 2**halvings
         if resolution := self.options.resolution:
             length = resolution * min(self.shape, 1.0)

@@ -98,7 +98,7 @@ def test_blocks_are_scipys_b_splines_and_refining_keeps_them(derivative):
     u, v = np.linspace(0, 3, 9), np.linspace(0, 2, 7)
     expected = NdBSpline(tuple(breaks), block.T, 3)(np.dstack(np.meshgrid(u, v)), nu=derivative)
     rows, columns = np.indices((19, 27)).reshape(2, -1)
-    finer = knots.refined_at(block, columns - 1, rows - 1).reshape(19, 27)
+    finer = knots.refined_at(np.pad(block, (2, 1)), columns + 3, rows + 3).reshape(19, 27)
     for coefficients, scale in (block, 1), (finer, 2):
         out = np.empty((7, 9))
         knots.on_grid(coefficients, (0, 0), derivative, u * scale, v * scale, (0, 0), True, out)

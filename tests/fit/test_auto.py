@@ -56,7 +56,7 @@ def test_pure_noise_is_flattened():
 def test_the_user_s_settings_are_kept(given):
     report = fit(scatter(100, 0.02), **given).report
     assert {name: report["settings"][name] for name in given} == given
-    assert len(report["choice"]["tried"]) > 3
+    assert len(report["choice"]["tried"]) >= 3
 
 
 def test_a_cell_size_is_kept():

@@ -57,11 +57,12 @@ def size(folder):
     "options",
     [
         {"method": "adaptive", "uncertainty": True},
+        {"method": "adaptive", "quick": True, "cell_size": 8},
         {"method": "polynomial"},
         {"method": "rbf", "robust": True},
         {"method": "polynomial", "continuity": 2},
     ],
-    ids=["adaptive", "polynomial", "robust", "C2"],
+    ids=["adaptive", "quick", "polynomial", "robust", "C2"],
 )
 def test_any_sequence_of_changes_equals_a_fresh_fit(options):
     random = np.random.default_rng(len(str(options)))
@@ -86,9 +87,9 @@ def test_any_sequence_of_changes_equals_a_fresh_fit(options):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "polynomial"])
-@pytest.mark.parametrize("column", [-1, 16])
+@pytest.mark.parametrize("column", [-1, 22])
 def test_far_from_a_new_tile_nothing_is_read_or_changed(method, column):
-    for place in np.ndindex(16, 2):
+    for place in np.ndindex(22, 2):
         tile(*place)
     dsplines.run(job(method=method))
     far = {"x": slice(1200, None) if column < 0 else slice(None, 400)}

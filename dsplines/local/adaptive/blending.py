@@ -6,7 +6,7 @@ import numpy as np
 
 from dsplines.compiled.policy import helper, kernel
 from dsplines.compiled.references import by_reference
-from dsplines.core.types import Booleans, Floats
+from dsplines.core.types import Booleans, Floats, Singles
 from dsplines.spline.knots import PER_CELL
 
 #: The sums at each knot. The first is the share that is not swept. Then come its parts that are
@@ -32,7 +32,7 @@ class Own(NamedTuple):
     has_part: Booleans
     #: The knots that need a coarser level, its share in each, and its leeway there.
     knots: np.ndarray
-    rests: Floats
+    rests: Singles
     leeways: Floats
 
 

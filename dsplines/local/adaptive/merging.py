@@ -210,4 +210,5 @@ def merge(window: Window, frame: tuple[int, int, int], barriers: Segments) -> Pa
     arrays = np.empty(most, np.uint32), np.empty(most), np.empty((most, COLUMNS - U), np.float32)
     out = Packed(np.array(frame), *arrays)
     count = _merge(window, barriers, np.empty(COLUMNS), out)
-    return Packed(out.frame, *(array[:count].copy() for array in arrays))
+    squares, values, details = arrays
+    return Packed(out.frame, squares[:count].copy(), values[:count].copy(), details[:count].copy())

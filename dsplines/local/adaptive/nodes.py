@@ -28,7 +28,7 @@ _NOISY = 0.5, 2.5
 
 #: Each variogram's power, rounding, and nugget over its detail, in sets of eight. Each set ends
 #: with three that lead on to the next, which is smoother or noisier.
-_VARIOGRAMS = [
+_VARIOGRAMS: list[list[tuple[float, float, float]]] = [
     [(0.5, 0, 0.012), (1, 0, 0.012), (1.5, 0, 0.012), (1.5, 0.6, 0.012), (1.25, 0, 0.7)],
     [(1, 1.5, 0.012), (1.5, 1, 0.7), (1.5, 1, 8)],
     [(0.5, 1, 0.1), (0.5, 2, 2), (1.5, 1, 2.5), (1.25, 0.5, 10), (1.5, 2.5, 40)],

@@ -11,7 +11,7 @@ import numpy as np
 
 from dsplines.compiled.policy import helper, kernel, unsigned
 from dsplines.compiled.references import by_reference
-from dsplines.core.types import Booleans, Floats, Integers
+from dsplines.core.types import Booleans, Floats, Integers, Singles
 from dsplines.spline.knots import PER_CELL
 
 #: The columns of unpacked sites. A site is the mean of points of a total WEIGHT, which lay in
@@ -32,7 +32,7 @@ class Packed(NamedTuple):
     squares: np.ndarray
     values: Floats
     #: The columns from U on, in single precision. U and V are shares of the site's square.
-    details: Floats
+    details: Singles
 
     def unpacked(self) -> Floats:
         """The sites as rows."""

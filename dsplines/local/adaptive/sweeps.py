@@ -14,7 +14,7 @@ import numpy as np
 
 from dsplines.compiled.lanes import WIDTH, Lanes, load, root, store, where_less
 from dsplines.compiled.policy import helper, kernel, unsigned
-from dsplines.core.types import Floats
+from dsplines.core.types import Floats, Singles
 from dsplines.local.adaptive import sites
 from dsplines.local.adaptive.sites import Packed
 from dsplines.spline.knots import PER_CELL
@@ -74,7 +74,7 @@ def lay_out(
 
 
 @kernel
-def _tally(grid: Floats, out: Floats) -> None:
+def _tally(grid: Floats, out: Singles) -> None:
     for cell in range(out.shape[1]):
         for column in range(_LEFT, out.shape[2] - WIDTH, WIDTH):
             count = weights = squares = products = pairs = 0.0 * load(grid, WEIGHT, 0, column)

@@ -45,12 +45,11 @@ def judge_texture(trials: Trials) -> Texture:
 
     points, probes = trials.training, trials.probes
     probes = probes.subset(~trials.in_patch) if not trials.in_patch.all() else probes
-    assert points.layer is not None
+    assert points.layer is not None and probes.layer is not None
     # The windows are set so far apart that no point has a neighbour in another.
     apart = 4 * (trials.sides[0] * trials.shape + trials.sides[1])
-    known, asked = (
-        np.c_[each.x * trials.shape, each.y, each.layer * apart] for each in (points, probes)
-    )  # type: ignore[operator]
+    known = np.c_[points.x * trials.shape, points.y, points.layer * apart]
+    asked = np.c_[probes.x * trials.shape, probes.y, probes.layer * apart]
     count = min(_NEIGHBOURS, np.bincount(points.layer).min())
     distances, near = KDTree(known, balanced_tree=False, compact_nodes=False).query(asked, count)
     x, y, _ = ((known[near] - asked[:, None]) / (distances[:, -1:, None] + 1e-300)).T
