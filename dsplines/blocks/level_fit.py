@@ -13,7 +13,13 @@ from dsplines.blocks.product import Product
 from dsplines.blocks.site_blocks import AdaptiveLayout, Box, blocks_in, grown_box
 from dsplines.core.types import Booleans, Floats, Integers
 from dsplines.local.adaptive import blending, nodes, patches, sites, vertices
-from dsplines.local.adaptive.neighbours import ANCESTORS, FAR_CELLS, NEAR_CELLS, Surroundings
+from dsplines.local.adaptive.neighbours import (
+    ANCESTORS,
+    FAR_CELLS,
+    NEAR_CELLS,
+    NEAREST,
+    Surroundings,
+)
 from dsplines.local.adaptive.sites import Window
 from dsplines.local.domain import widen
 from dsplines.spline.knots import PER_CELL
@@ -34,9 +40,8 @@ OWN_REACH = RIM + NEAR_CELLS
 WANTED_REACH = 3
 #: In cells: how far from a barrier its leak through a swept spline could be seen.
 _LEAK = 3
-#: A level comes to be kriged as the tapered count of its sites around a vertex rises between two
-#: numbers. The second pair suits the fuller cells of a quick fit.
-_SUPPORT, _QUICK_SUPPORT = (2.0, 5.0), (5.0, 13.0)
+#: A quick fit's cells are wider, so that fewer ancestors reach as far.
+_QUICK_EFFORT = 17, 2
 _NOTHING = np.empty((0, 0))
 
 _rooms = threading.local()
@@ -54,6 +59,11 @@ class Sources:
     #: The own fit of the next finer level, and this level's swept tiles.
     finer: Level | None
     swept: Level | None = None
+
+    @property
+    def effort(self) -> tuple[int, int]:
+        """How many of the nearest sites a patch takes, and how many ancestors it searches."""
+        return _QUICK_EFFORT if self.layout.recipe.method.quick else (NEAREST, ANCESTORS)
 
 
 def _wanted(sources: Sources, layer: int, box: Box) -> Booleans:
@@ -83,7 +93,7 @@ def sweep_tile(sources: Sources, key: int, _: object) -> Product:
     arrays = None
     if _wanted(sources, layer, grown_box(box, RIM + 1)).any():
         blocks = blocks_in(sources.sites, sources.level, layer, grown_box(box, swept_tile.MARGIN))
-        arrays = swept_tile.fit_tile(blocks, west, south) if blocks else None
+        arrays = swept_tile.fit_tile(blocks, sources.level, west, south) if blocks else None
     return Product((), arrays or (_NOTHING,) * 4)
 
 
@@ -124,7 +134,7 @@ def _surroundings(
         site_count += len(window.rows)
         start_count += window.starts.size
     every = np.concatenate([window.rows for window in windows])
-    return Surroundings(every, np.concatenate(starts), np.array(frames), near)
+    return Surroundings(every, np.concatenate(starts), np.array(frames), near, sources.effort[0])
 
 
 def _whole_tiles(swept: Level, part: int) -> Level:
@@ -183,7 +193,7 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     if not wanted[own].any():
         return Product((0, 0, 0, 1), (*(_NOTHING,) * _LEFT, nothing_left))
 
-    depth = 0 if level == sources.tops[layer] else ANCESTORS
+    depth = 0 if level == sources.tops[layer] else sources.effort[1]
     near = barriers.around(
         layout.barriers, level, *grown_box(frame, math.ceil(FAR_CELLS + 1) << depth)
     )
@@ -202,7 +212,6 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     sums = held[:size].reshape(len(touched) * PER_CELL, -1, len(blending.SUMS))
     # Without a patch to krige, the kernel only marks what is not wanted, and needs no sites.
     is_idle = not (wanted & unswept)[inner].any()
-    support = _QUICK_SUPPORT if layout.recipe.method.quick else _SUPPORT
     room.domain.searched[0] = 1
     counted = box[0] - frame[0], box[1] - frame[0], box[2] - frame[2], box[3] - frame[2]
     count = vertices.krige_vertices(
@@ -215,7 +224,6 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
             is_idle or not depth,
             layout.recipe.uncertainty,
             bool(layout.recipe.method.exact),
-            support,
             counted,
         ),
         described,

@@ -24,14 +24,16 @@ _CELLS = SIDE + 2 * MARGIN
 _GRIDS = 6
 #: The sweeps on the finest grid, on the next, and on the others.
 _SWEEPS = 6, 8, 16
-#: The tension, and the smoothing of all grids but the finest, for a site of the usual weight.
-_TENSION, _COARSE_SMOOTHING = 0.15, 0.08
+#: The smoothing of all grids but the finest, for a site of the usual weight.
+_COARSE_SMOOTHING = 0.08
+#: The tension on the finest level, and on the others. Those span ponds, where a plate would sag.
+_TENSIONS = 0.15, 2.0
 #: The finest grid's smoothing where neighbouring residuals are unrelated. Its logarithm falls at
 #: this rate with their correlation, between these two values of that.
 _SMOOTHING, _SMOOTHING_RATE, _LIKENESSES = 0.03, 10.0, (-0.3, 0.2)
 #: The spline comes to be used as the sites in the four cells around a vertex rise between these
 #: numbers, and as their mean squared residual falls between these multiples of that nearby.
-_DENSE, _STANDING_OUT = (1.0, 5.0), (4.4, 2.2)
+_DENSE, _STANDING_OUT = (1.0, 3.0), (4.4, 2.8)
 #: A site's share in its own fit is about 1 / (1 + this * sqrt(smoothing * sites a square)). With
 #: the factor, that makes 95% bars hold 95% of the points left out of real lidar.
 _LEVERAGE, _VARIANCE_FACTOR = 5.0, 0.72
@@ -68,7 +70,7 @@ def _own(vertices: Floats) -> Floats:
     return vertices[rim : rim + SIDE + 1, rim : rim + SIDE + 1]
 
 
-def _fit_grid(grid: Floats) -> tuple[Floats, Floats, Floats]:
+def _fit_grid(grid: Floats, tension: float) -> tuple[Floats, Floats, Floats]:
     """Sweep a grid, with the smoothing that each place's residuals from the coarser one call for.
 
     Returns each cell's smoothing, and the usual weight and the number of the sites around it.
@@ -79,11 +81,13 @@ def _fit_grid(grid: Floats) -> tuple[Floats, Floats, Floats]:
     likeness = products / (pairs + 0.01) / (squares / count + 1e-14 * weight / count)
     smoothing = _SMOOTHING * np.exp(-_SMOOTHING_RATE * likeness.clip(*_LIKENESSES))
     sweeps.scale_weights(grid, count / (weight * smoothing))
-    sweeps.relax(grid, 1.0, _TENSION, _SWEEPS[0])
+    sweeps.relax(grid, 1.0, tension, _SWEEPS[0])
     return smoothing, weight / count, count
 
 
-def fit_tile(blocks: Sequence[Packed], west: int, south: int) -> tuple[Floats, ...] | None:
+def fit_tile(
+    blocks: Sequence[Packed], level: int, west: int, south: int
+) -> tuple[Floats, ...] | None:
     """Fit the tile that starts at a cell, given blocks of sites. None if they are too sparse."""
     if not hasattr(_rooms, "grids"):
         _rooms.grids = [sweeps.grid_room(_CELLS * PER_CELL >> step) for step in range(_GRIDS)]
@@ -104,19 +108,19 @@ def fit_tile(blocks: Sequence[Packed], west: int, south: int) -> tuple[Floats, .
         return None
 
     low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
-    level, spread = (low + high) / 2, high - low
+    middle, spread = (low + high) / 2, high - low
     # Empty squares still hold an earlier tile's values, which have no weight but must be finite.
-    np.subtract(values.clip(low, high, out=values), level, out=values)
+    np.subtract(values.clip(low, high, out=values), middle, out=values)
     np.divide(values, spread or 1, out=sweeps.squares_of(finest, sweeps.VALUE), casting="same_kind")
     for fine, coarse in pairwise(grids):
         sweeps.coarsen(fine, coarse)
-    grids[-1][sweeps.COEFFICIENT] = 0
+    grids[-1][sweeps.COEFFICIENT], tension = 0, _TENSIONS[min(level, 1)]
     bending = _COARSE_SMOOTHING * float(weights.sum() / counts.sum() * 4)
     for step in range(_GRIDS - 1, 0, -1):
         # Bending costs a quarter as much on knots twice as far apart; stretching costs the same.
-        sweeps.relax(grids[step], bending / 4**step, bending * _TENSION, _SWEEPS[min(step, 2)])
+        sweeps.relax(grids[step], bending / 4**step, bending * tension, _SWEEPS[min(step, 2)])
         sweeps.refine(grids[step], grids[step - 1])
-    smoothing, usual, density = _fit_grid(finest)
+    smoothing, usual, density = _fit_grid(finest, tension)
 
     misses = sweeps.tally(finest)[2] * smoothing
     local = _pooled(misses, 2) / (counts + 1e-6) + 1e-14
@@ -127,5 +131,5 @@ def fit_tile(blocks: Sequence[Packed], west: int, south: int) -> tuple[Floats, .
     errors = misses / (1 - own_share) ** 2 * (1 + (np.sqrt(usual) - 1) * (1 - own_share))
     variance = _own(_pooled(errors, 2, 2, 2) / (_pooled(counts, 2, 2) + 1e-6)) * _VARIANCE_FACTOR
     own = slice(MARGIN * PER_CELL, (MARGIN + SIDE) * PER_CELL + 3)
-    arrays = sweeps.knots_of(finest)[own, own].copy(), np.array([spread, level]), share
+    arrays = sweeps.knots_of(finest)[own, own].copy(), np.array([spread, middle]), share
     return *arrays, variance.astype(float) * spread**2

@@ -25,8 +25,8 @@ from dsplines.readers.read_options import ReadOptions
 from dsplines.storage.location import Location
 
 # Multiples of 50,000, the usual LAZ chunk, so that no task decodes points that it then skips.
-_PART_POINTS = {False: 1_000_000, True: 500_000}
-_READ_POINTS = 250_000
+# A read is of an even number of chunks, which two cores share equally.
+_PART_POINTS, _READ_POINTS = 1_000_000, 500_000
 _NOISE_CLASSES = (7, 18)
 #: Where the header has its version, and its counts of plain and of extended records.
 _MINOR_VERSION, _RECORD_COUNT, _EXTENDED_COUNT = slice(25, 26), slice(100, 104), slice(243, 247)
@@ -79,24 +79,30 @@ class _PointRange:
 
     def _kept(self, points: Any) -> Rows:
         classes = np.asarray(points.classification, dtype=np.uint8)
-        counts = np.bincount(classes)
-        faults = {}
-        if self.classes is not None:
-            faults["other class"] = ~np.isin(classes, self.classes, kind="table")
-        if not self.keep_noise:
-            faults["withheld"] = np.asarray(points.withheld, dtype=bool)
-            if self.classes is None:  # Noise that is asked for by class is wanted.
-                faults["noise"] = (classes == _NOISE_CLASSES[0]) | (classes == _NOISE_CLASSES[1])
-        keep, dropped = np.ones(len(classes), dtype=bool), {}
-        for reason, fault in faults.items():
-            if count := int(np.count_nonzero(keep & fault)):
+        counts, dropped = np.bincount(classes), {}
+
+        def without(faults: np.ndarray, reason: str) -> Any:
+            if count := int(np.count_nonzero(faults)):
                 dropped[reason] = count
-                keep &= ~fault
+            return _taken(points, np.flatnonzero(~faults)) if count else points
+
+        if self.classes is not None:
+            others = ~np.isin(np.arange(len(counts)), self.classes)
+            points = without(others.take(classes), "other class")
+        if not self.keep_noise:
+            points = without(np.asarray(points.withheld, dtype=bool), "withheld")
+            if self.classes is None:  # Noise that is asked for by class is wanted.
+                low, high = (np.asarray(points.classification) == one for one in _NOISE_CLASSES)
+                points = without(low | high, "noise")
         columns = {at: np.asarray(points[self.choice.names[at]]) for at in self.choice.used}
-        if dropped:
-            columns = {at: column[keep] for at, column in columns.items()}
         seen = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
         return replace(self.choice.rows(columns), dropped=dropped, classes=seen)
+
+
+def _taken(points: Any, rows: np.ndarray) -> Any:
+    """Some of the points. Taking whole records is several times faster than indexing them."""
+    fields = points.array.take(rows), points.point_format
+    return laspy.ScaleAwarePointRecord(*fields, points.scales, points.offsets)
 
 
 def plan_las(
@@ -149,7 +155,7 @@ def plan_las(
         choice.contents(str(location)), unused_time=None, spare=(), decisions=tuple(decisions)
     )
     compressed = bool(header.are_points_compressed)
-    count, size = header.point_count, _PART_POINTS[compressed]
+    count, size = header.point_count, _PART_POINTS
     whole = _PointRange(location, 0, count, choice, options.classes, options.keep_noise)
     if chunks is None:
         parts = [

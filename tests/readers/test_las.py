@@ -34,7 +34,7 @@ def write(path, crs=32632, point_format=6, keys=None):
 @pytest.mark.parametrize("name", ["a.las", "a.laz"])
 @pytest.mark.parametrize("point_format", [1, 6])
 def test_classes_noise_and_withheld_points(tmp_path, monkeypatch, name, point_format):
-    monkeypatch.setattr(las, "_PART_POINTS", {False: 4, True: 4})
+    monkeypatch.setattr(las, "_PART_POINTS", 4)
     path = write(tmp_path / name, point_format=point_format)
     result = read(path)
     assert result.points == [[500_000 + at, at, at / 4] for at in range(3)]

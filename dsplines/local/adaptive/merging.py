@@ -128,6 +128,12 @@ def _count_filled(window: Window, start: int, end: int, up: int, across: int) ->
 
 
 @helper
+def _beside_a_void(starts: Integers, up: int, across: int) -> bool:
+    in_row = _is_empty(starts, up, across - 1) | _is_empty(starts, up, across + 1)
+    return in_row | _is_empty(starts, up - 1, across) | _is_empty(starts, up + 1, across)
+
+
+@helper
 def _faces_a_void(window: Window, member: int, up: int, across: int) -> bool:
     """Whether a square beside the quarter that a site lies in is empty."""
     east = int(np.floor(window.rows[member, U] * PER_CELL)) & 1
@@ -146,7 +152,9 @@ def _mean(window: Window, start: int, end: int, up: int, across: int, site: Floa
     """
     rows, are_sites = window.rows, window.rows.shape[1] == COLUMNS
     filled = _count_filled(window, start, end, up, across) if are_sites else 0.0
-    preference = _EDGE * ramp(filled, (0.0, 1.0))
+    preference = 0.0
+    if filled and _beside_a_void(window.starts, up, across):
+        preference = _EDGE * ramp(filled, (0.0, 1.0))
     u = v = z = total = weights = squares = 0.0
     count = 0.0 if are_sites else 1.0
     for row in range(start, end):
@@ -210,5 +218,7 @@ def merge(window: Window, frame: tuple[int, int, int], barriers: Segments) -> Pa
     arrays = np.empty(most, np.uint32), np.empty(most), np.empty((most, COLUMNS - U), np.float32)
     out = Packed(np.array(frame), *arrays)
     count = _merge(window, barriers, np.empty(COLUMNS), out)
-    squares, values, details = arrays
-    return Packed(out.frame, squares[:count].copy(), values[:count].copy(), details[:count].copy())
+    for array in arrays:
+        # Shrinking in place spares a copy of the largest thing that a fit holds.
+        array.resize(count, *array.shape[1:], refcheck=False)
+    return out

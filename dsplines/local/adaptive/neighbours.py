@@ -15,7 +15,7 @@ from dsplines.local.adaptive.sites import COUNT, FILLED, U, V
 from dsplines.local.adaptive.tapers import ramp
 from dsplines.spline.segments import Segments, any_in, crosses
 
-#: The nearest sites that a patch takes from its own level, within so many cells.
+#: The most sites that a patch takes from its own level, within so many cells.
 NEAREST, NEAR_CELLS = 24, 3
 #: The coarser levels that it searches, each within so many of its own cells.
 ANCESTORS, FAR_CELLS = 5, 2.5
@@ -27,6 +27,8 @@ MOST_SITES = 48
 #: The sites within so many cells support a vertex, each by its COUNT up to a limit. Without that,
 #: a level would reach farther into voids than its patches agree, and leave lumps.
 _SUPPORT_RADIUS, _MOST_COUNTED = 2.0, 2.0
+#: A level comes to be kriged as that support rises between these numbers.
+_SUPPORTING = 2.0, 5.0
 #: Sites whose ground has been filled for about so many levels add this much, out to so many cells.
 #: Otherwise every coarser level would show faintly along the edge of dense data, and a new tile
 #: would change that edge however far away it was.
@@ -55,6 +57,8 @@ class Surroundings(NamedTuple):
     #: For each level: its first column and row, its cells in a row plus 1, and its first start.
     frames: Integers
     barriers: Segments
+    #: How many of the nearest sites a patch takes.
+    nearest: int
 
 
 @by_reference
@@ -110,7 +114,7 @@ def _barriers_within(around: Surroundings, column: int, row: int, cells: float) 
 
 
 @helper
-def support(around: Surroundings, column: int, row: int, needed: tuple[float, float]) -> float:
+def support(around: Surroundings, column: int, row: int) -> float:
     """How well a level's sites support a vertex, from 0 to 1, as their tapered count rises."""
     sites, total = around.sites, 0.0
     look = len(around.barriers.ends) > 0 and _barriers_within(around, column, row, SUPPORT_CELLS)
@@ -132,9 +136,9 @@ def support(around: Surroundings, column: int, row: int, needed: tuple[float, fl
             )
             if not (look and weight and crosses(around.barriers, float(column), float(row), u, v)):
                 total += weight
-        if total >= needed[1]:
+        if total >= _SUPPORTING[1]:
             break
-    return ramp(total, needed)
+    return ramp(total, _SUPPORTING)
 
 
 @helper
@@ -142,7 +146,7 @@ def _nearest(
     around: Surroundings, column: int, row: int, shape: float, look: bool, domain: Domain
 ) -> tuple[int, float]:
     """Choose the nearest sites, nearest first; return their number and the radius squared."""
-    sites, keys = around.sites, domain.keys
+    sites, keys, most = around.sites, domain.keys, around.nearest
     count, limit = 0, 0.0
     for radius in (1.3, 2.0, float(NEAR_CELLS)):
         cells = int(np.ceil(radius))
@@ -162,21 +166,21 @@ def _nearest(
                         around.barriers, float(column), float(row), sites[site, U], sites[site, V]
                     )
                 count += inside
-        if count >= NEAREST:
+        if count >= most:
             break
     for candidate in range(count):
         # Counting has no branch to mispredict, which sorting has.
         rank, key = np.int32(0), keys[candidate]
         for other in range(count):
             rank = np.int32(rank + (keys[other] < key))
-        if rank < NEAREST:
+        if rank < most:
             site = domain.candidates[candidate]
             domain.chosen[rank] = site
             domain.offsets[rank, 0] = (sites[site, U] - column) * shape
             domain.offsets[rank, 1] = sites[site, V] - row
             domain.levels[rank] = 0
-    if count >= NEAREST:
-        count = NEAREST
+    if count >= most:
+        count = most
         limit = domain.offsets[count - 1, 0] ** 2 + domain.offsets[count - 1, 1] ** 2
     return count, limit
 
@@ -289,4 +293,4 @@ def gather_all(
         domain.chosen[at], offsets[at, 0], offsets[at, 1] = site, x, y
         domain.levels[count] = 0
         count += 1
-    return min(count, NEAREST), count
+    return min(count, around.nearest), count

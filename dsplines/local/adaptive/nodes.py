@@ -40,6 +40,9 @@ _SCORES, _FIRST_LEADING = 3 * WIDTH, 5
 #: In log-likelihood. A set is skipped if those that lead to it fall this far short of the best,
 #: and is then taken to fall this much further. No model falls further than the last.
 _HOPELESS, _UNSCORED, _WORST = 10.0, 3.0, 20.0
+#: The last set is tried as the sites' spacing rises between these numbers of cells. Closer sites
+#: are means that blur the ground, and would make it seem that smooth.
+_UNCROWDED = 0.3, 0.45
 #: Scores need less precision than values do, since they are pooled.
 _PRECISION = 3e-6
 
@@ -112,6 +115,8 @@ def _score_variograms(trial: Trial, pool: Pool, count: int, node: Floats) -> Non
             if lane >= _FIRST_LEADING:
                 leading = max(leading, found)
         chance *= ramp(leading - top, (-_HOPELESS, 0.0))
+        if first:
+            chance *= ramp(trial.readings.summary[SPACING], _UNCROWDED)
     for model in range(_SCORES):
         node[model] = max(node[model] - top, -_WORST)
 

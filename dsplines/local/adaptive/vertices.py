@@ -24,7 +24,7 @@ RIM = nodes.POOL_CELLS
 _UNSEEN = 1e-9
 
 NO_SURROUNDINGS = Surroundings(
-    np.empty((0, 0)), np.empty(0, np.int64), np.empty((0, 0), np.int64), NO_SEGMENTS
+    np.empty((0, 0)), np.empty(0, np.int64), np.empty((0, 0), np.int64), NO_SEGMENTS, 0
 )
 
 
@@ -39,8 +39,6 @@ class Assignment(NamedTuple):
     with_variance: bool
     #: As in `Adaptive`.
     is_exact: bool
-    #: The tapered counts of nearby sites between which the level comes to be used.
-    support: tuple[float, float]
     #: The box of the vertices, counted from the first, whose patches are to be counted.
     own: tuple[int, int, int, int]
 
@@ -83,7 +81,7 @@ def _mark_nodes(around: Surroundings, task: Assignment, vertices: Floats, table:
             vertex, u, v = vertices[row, column], task.column + column, task.row + row
             vertex[_SUPPORT] = 1.0
             if vertex[SWEPT_SHARE] < 1 and not task.is_top:
-                vertex[_SUPPORT] = neighbours.support(around, u, v, task.support)
+                vertex[_SUPPORT] = neighbours.support(around, u, v)
             inside = RIM <= row < rows - RIM and RIM <= column < columns - RIM
             if inside and vertex[WANTED] and _kriged_share(vertex):
                 for up in nodes.around(row):
@@ -210,6 +208,6 @@ def rehearse() -> None:
     """Call `krige_vertices` on no vertices, which compiles it."""
     none, task = (
         np.empty((0, 0, 0)),
-        Assignment(0, 0, False, False, False, (0.0, 1.0), (0, 0, 0, 0)),
+        Assignment(0, 0, False, False, False, (0, 0, 0, 0)),
     )
     krige_vertices(NO_SURROUNDINGS, task, none, none.ravel(), patches.patch_room(), none, none)
