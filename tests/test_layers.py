@@ -12,7 +12,17 @@ PACKAGE = Path(__file__).parents[1] / "dsplines"
 #: Each part of the package may import only those before it.
 ORDER = [
     *("version", "errors", "core", "compiled", "spline", "local", "blocks", "wrappers"),
-    *("grids", "storage", "readers", "rasters", "vectors", "runtime", "stages", "evaluate"),
+    *(
+        "options",
+        "grids",
+        "storage",
+        "readers",
+        "rasters",
+        "vectors",
+        "runtime",
+        "stages",
+        "evaluate",
+    ),
     *("api", "jobs", "__init__", "cli", "__main__"),
 ]
 NUMERICAL = {"numpy", "scipy", "numba", "llvmlite", "pyproj"}
@@ -116,5 +126,5 @@ def test_only_the_command_line_speaks_of_flags():
         and isinstance(node.value, str)
         and re.search(r"(?<![\w-])--[a-z]{2}", node.value)
         and file.parts[0] != "cli"
-        and file.name != "settings.py"
+        and file.parts[0] != "options"
     ]

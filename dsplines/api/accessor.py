@@ -97,8 +97,8 @@ class Accessor:
         from dsplines.api.fit import fit
         from dsplines.api.spline import parts_of
         from dsplines.core.checks import choice
-        from dsplines.grids.request import GridOptions
         from dsplines.grids.variables import asks_for_uncertainty
+        from dsplines.options.grid_options import GridOptions
         from dsplines.readers import ReadOptions
 
         names = {field.name for field in fields(GridOptions)}

@@ -18,20 +18,20 @@ from dsplines.core.jsonable import plain
 from dsplines.core.types import Floats
 from dsplines.errors import InputError, ignoring_warnings
 from dsplines.evaluate.errors_at_points import SAMPLE_POINTS, Errors, judge
-from dsplines.readers.station_table import with_stations
+from dsplines.options.fit_options import FitOptions
+from dsplines.readers.columns.station_table import with_stations
 from dsplines.runtime.progress import ProgressOption, showing
 from dsplines.runtime.scratch import scratch_space
 from dsplines.runtime.workspace import Workspace
-from dsplines.stages.auto.search import choose
-from dsplines.stages.blocking import design_blocks
-from dsplines.stages.fit_options import FitOptions
 from dsplines.stages.fit_points import fit_points, without_outliers
 from dsplines.stages.fit_run import FitRun, Sized
-from dsplines.stages.inputs import split_options
-from dsplines.stages.planner import Planner
-from dsplines.stages.recast import recast
-from dsplines.stages.settings_used import settings
-from dsplines.stages.survey import Survey
+from dsplines.stages.plan.blocking import design_blocks
+from dsplines.stages.plan.planner import Planner
+from dsplines.stages.plan.search import choose
+from dsplines.stages.plan.settings_used import settings
+from dsplines.stages.prepare.inputs import split_options
+from dsplines.stages.prepare.survey import Survey
+from dsplines.stages.prepare.transform_points import transform_points
 from dsplines.storage.location import Location
 
 #: In spacings: the default side of a block, and the side within which sites count as one.
@@ -120,12 +120,15 @@ def validation(
     by_fold = []
     with job.workspace(parent, "folds", "") as workspace:
         sized = job.size_up(workspace, None, parent)
-        world, used = _settle(job, sized, workspace)
+        input_planner, used = _settle(job, sized, workspace)
         if side is None:
-            block = min(_BLOCK_SIDE * world.spacing, math.sqrt(math.prod(world.sides) / count) / 2)
-            side = block if blocks else _SITE_SIDE * world.spacing
-        found = world.survey
-        dealer = _Folds(found.without_pieces(), (side / world.shape, side), count)
+            block = min(
+                _BLOCK_SIDE * input_planner.spacing,
+                math.sqrt(math.prod(input_planner.sides) / count) / 2,
+            )
+            side = block if blocks else _SITE_SIDE * input_planner.spacing
+        found = input_planner.survey
+        dealer = _Folds(found.without_pieces(), (side / input_planner.x_scale, side), count)
         in_memory = job.small and sized.estimate["model_bytes"] <= job.room
         for fold in range(count):
             with contextlib.ExitStack() as stack:
@@ -140,7 +143,7 @@ def validation(
                     Mapped(piece, partial(dealer.choose, fold, False), False)
                     for piece in found.pieces
                 ]
-                planner = replace(world, survey=replace(found, pieces=list(training)))
+                planner = replace(input_planner, survey=replace(found, pieces=list(training)))
                 try:
                     result = fit_points(planner, job.source, sized.additions, own, place)
                 except InputError as error:
@@ -175,13 +178,15 @@ def validation(
 
 def _settle(job: FitRun, sized: Sized, workspace: Workspace) -> tuple[Planner, dict[str, Any]]:
     """Choose the settings on all the points; return a planner that has them, and them."""
-    world = sized.planner
-    planner, recaster = recast(world, job.source, sized.additions, workspace)
+    input_planner = sized.planner
+    planner, transformer = transform_points(input_planner, job.source, sized.additions, workspace)
     if planner.options.robust:
         planner = without_outliers(planner, workspace)
     used = settings(
-        world, planner, design_blocks(planner, *choose(planner, workspace.runner)[0], workspace)
+        input_planner,
+        planner,
+        design_blocks(planner, *choose(planner, workspace.runner)[0], workspace),
     )
-    if recaster.is_idle:
+    if transformer.is_idle:
         return replace(planner, options=FitOptions(**used | {"robust": False})), used
-    return replace(world, options=FitOptions(**used)), used
+    return replace(input_planner, options=FitOptions(**used)), used

@@ -15,15 +15,15 @@ from dsplines.core import checks
 from dsplines.core.jsonable import plain
 from dsplines.core.types import Region
 from dsplines.errors import hinting_at_flags, warn
-from dsplines.evaluate.fitted import Fitted
 from dsplines.local.methods import Method
 from dsplines.runtime.progress import ProgressOption, showing
 from dsplines.runtime.scratch import check_shared, scratch_space
-from dsplines.stages import copy_model
+from dsplines.stages.finish.fitted import Fitted
+from dsplines.stages.finish.report import make_report
 from dsplines.stages.fit_run import FitRun
-from dsplines.stages.inputs import Opened, split_options
-from dsplines.stages.report import make_report
-from dsplines.stages.survey import Survey
+from dsplines.stages.levels import copy_model
+from dsplines.stages.prepare.inputs import Opened, split_options
+from dsplines.stages.prepare.survey import Survey
 from dsplines.storage.location import Location
 from dsplines.storage.overlap import check_apart, paths_in, paths_of
 from dsplines.storage.publish import claim
@@ -254,8 +254,8 @@ def fit_opened(
         if not (output and draft):
             return Surface(fitted)
         if remember:
-            shelves = {name: shelf.level for name, shelf in result.shelves.items()}
-            fitted.finish(draft, shelves, remember(sized.planner.survey))
+            tables = {name: table.level for name, table in result.tables.items()}
+            fitted.finish(draft, tables, remember(sized.planner.survey))
         else:
             replace(fitted, model=model if location else copy_model.stored(model, draft)).finish(
                 draft

@@ -41,7 +41,7 @@ def open(
     kind, attributes, layers = container.open_model(location)
     if kind == "surface":
         from dsplines.api.surface import Surface
-        from dsplines.evaluate.fitted import Fitted
+        from dsplines.stages.finish.fitted import Fitted
 
         return Surface(Fitted.load(location, attributes, layers), location)
     from dsplines.api import forms

@@ -16,8 +16,8 @@ from dsplines.core.types import Derivative, Region
 from dsplines.errors import InputError
 from dsplines.evaluate.at_points import Call
 from dsplines.evaluate.view import SplineParts, View, settle_grid
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import DISTANCE
+from dsplines.options.grid_options import GridOptions
 from dsplines.rasters.cf import label_text
 from dsplines.wrappers.bounds import Limits
 

@@ -15,10 +15,10 @@ from dsplines.core.types import Derivative
 from dsplines.errors import InputError
 from dsplines.evaluate.at_points import Call
 from dsplines.evaluate.covariate_call import with_covariates
-from dsplines.evaluate.fitted import Fitted
 from dsplines.evaluate.hull import hull_of
 from dsplines.evaluate.view import SplineParts
 from dsplines.grids.variables import NO_UNCERTAINTY, of_uncertainty
+from dsplines.stages.finish.fitted import Fitted
 
 if TYPE_CHECKING:
     import dask.dataframe
@@ -221,7 +221,7 @@ class Surface(Spline2D):
         ...     dsplines.open(f"{folder}/model.zarr").cells == surface.cells
         True
         """
-        from dsplines.stages.copy_model import stored
+        from dsplines.stages.levels.copy_model import stored
         from dsplines.storage.location import Location
         from dsplines.storage.overlap import check_apart
         from dsplines.storage.publish import claim

@@ -27,10 +27,10 @@ from dsplines.spline.stencils import REACH
 #: needs a coarser level. A block of means has their number, and then their box.
 POINTS, ACTIVE, VOID = range(3)
 MEANS_BOX = slice(1, 5)
-#: A fitted block's facts end with how many of its cells had each degree, and each of these flags.
+#: A fitted block's summary ends with how many of its cells had each degree, and each of these flags.
 FLAGS = {"grew": domain.GREW, "thinned": domain.THINNED, "fell_back": domain.FELL_BACK}
 DEGREES = slice(2, 3 + HIGHEST_DEGREE)
-FIT_FACTS = DEGREES.stop + len(FLAGS)
+FIT_SUMMARY = DEGREES.stop + len(FLAGS)
 
 
 def _points(
@@ -83,9 +83,9 @@ def inspect_block(
 
 def inspection_of_all(some: Product, step: int) -> Product | None:
     """Infer an inspection from that of one point in `step`: more points cannot open a void."""
-    if some.facts[VOID]:
+    if some.summary[VOID]:
         return None
-    return Product((some.facts[POINTS] * step, *some.facts[ACTIVE:]))
+    return Product((some.summary[POINTS] * step, *some.summary[ACTIVE:]))
 
 
 def coarsen_block(

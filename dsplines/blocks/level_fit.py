@@ -26,7 +26,7 @@ from dsplines.spline.knots import PER_CELL
 from dsplines.spline.pyramid import Level
 from dsplines.spline.segments import Segments
 
-#: The facts about a level's own fit in a block: whether it needs the coarser level, whether it
+#: The summary of a level's own fit in a block: whether it needs the coarser level, whether it
 #: leaves that anything, the number of its patches, and the most ancestors that one searched.
 PATCHES, SEARCHED = 2, 3
 #: Its arrays: the coefficients and the variances, then the knots that need the coarser level, with
@@ -237,8 +237,8 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     arrays = _own_spline(sources, layer, box, sums, touched, first, near)
     _rooms.kept = room, held
     left = described[own][..., vertices.LEFT].astype(np.uint16)
-    facts = arrays[_KNOTS].size > 0, bool(left.any()), count, int(room.domain.searched[0])
-    return Product(facts, (*arrays, left))
+    summary = arrays[_KNOTS].size > 0, bool(left.any()), count, int(room.domain.searched[0])
+    return Product(summary, (*arrays, left))
 
 
 def _swept_spline(sources: Sources, layer: int, box: Box, inset: int) -> tuple[Floats, Floats]:

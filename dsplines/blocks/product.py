@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-#: The first facts about a block of a spline: whether its numbers depend on a coarser level, and
+#: The first items in the summary of a block of a spline: whether its numbers depend on a coarser level, and
 #: whether it leaves some of its ground to one.
-LEANS, OPEN = range(2)
+USES_COARSER, HAS_GAPS = range(2)
 
 
 class Product(NamedTuple):
     """A few whole numbers for the driver, and arrays to keep."""
 
-    facts: tuple[int, ...]
+    summary: tuple[int, ...]
     arrays: tuple[NDArray[Any], ...] = ()

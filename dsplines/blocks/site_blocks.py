@@ -23,7 +23,7 @@ from dsplines.spline.pyramid import Level
 
 #: West, east, south and north, in cells.
 Box = tuple[int, int, int, int]
-#: The facts about a block of sites are their number, then the box of their cells.
+#: The summary of a block of sites is their number, then the box of their cells.
 SITE_COUNT, SITE_BOX = 0, slice(1, 5)
 #: The cells around a block whose sites affect the next level's sites in it.
 MERGE_REACH = 2 * AROUND // PER_CELL
@@ -107,19 +107,19 @@ def note_places(finest: Level, key: int, _: object) -> Product:
     return Product((), (steps,))
 
 
-def blocks_in(shelves: Sequence[Level], level: int, layer: int, box: Sequence[int]) -> list[Packed]:
+def blocks_in(tables: Sequence[Level], level: int, layer: int, box: Sequence[int]) -> list[Packed]:
     """The blocks that hold a level's sites in a box. Their tiling is a level finer."""
-    shelf = shelves[level]
-    slots = shelf.slots_in(layer, *(side * 2 if level else side for side in box))
-    return [Packed(*shelf.blocks.arrays(slot)) for slot in slots]
+    table = tables[level]
+    slots = table.slots_in(layer, *(side * 2 if level else side for side in box))
+    return [Packed(*table.blocks.arrays(slot)) for slot in slots]
 
 
-def merge_sites(layout: AdaptiveLayout, shelves: Sequence[Level], key: int, _: object) -> Product:
+def merge_sites(layout: AdaptiveLayout, tables: Sequence[Level], key: int, _: object) -> Product:
     """Make the next level's sites of those in a block of the last level so far."""
-    level, per_cell = len(shelves) - 1, PER_CELL // 2
+    level, per_cell = len(tables) - 1, PER_CELL // 2
     layer, west, south = layout.site_tiling(level).locate(key)
     box = west, west + layout.side, south, south + layout.side
-    blocks = blocks_in(shelves, level, layer, grown_box(box, MERGE_REACH))
+    blocks = blocks_in(tables, level, layer, grown_box(box, MERGE_REACH))
     last_row = (
         max(int(one.squares[-1] // one.frame[2] + one.frame[1]) for one in blocks) // PER_CELL
     )

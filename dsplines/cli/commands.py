@@ -12,9 +12,9 @@ import click
 from dsplines.cli.console import Console
 from dsplines.cli.exit_status import guarded
 from dsplines.cli.quick_imports import quick_imports
-from dsplines.jobs import settings, values
 from dsplines.jobs.job import Job, pick
-from dsplines.jobs.settings import Setting
+from dsplines.options import settings, values
+from dsplines.options.settings import Setting
 from dsplines.version import __version__
 
 

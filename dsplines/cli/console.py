@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dsplines.errors import DataWarning
-from dsplines.jobs.settings import EVERY
+from dsplines.options.settings import EVERY
 from dsplines.runtime.progress import Display
 from dsplines.storage.credentials import conceal
 

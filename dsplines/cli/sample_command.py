@@ -17,10 +17,10 @@ from dsplines.core.layers import Layers
 from dsplines.core.types import Floats
 from dsplines.errors import InputError, warn
 from dsplines.grids.variables import of_uncertainty
-from dsplines.jobs.values import names_a_raster
+from dsplines.options.values import names_a_raster
 from dsplines.readers import ReadOptions, describe_columns, read_table
+from dsplines.readers.columns.station_table import column_numbers
 from dsplines.readers.passthrough import Table, TablePiece
-from dsplines.readers.station_table import column_numbers
 from dsplines.runtime.compiling import announce_compiling
 from dsplines.runtime.runner import Runner
 from dsplines.storage.location import Location

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 #: About the most points in a batch, and the size that readers aim at for a piece.
 BATCH_ROWS = 1 << 20
+#: The names of the columns that say where a point came from: its file's number among the source's
+#: inputs, and its row there, counted from 0. No table's own column has such a name.
+FILE, ROW = "\0file", "\0row"
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Batch:
     covariates: Floats | None = None
     #: The number, among the source's inputs, of the one file that the points come from, if known.
     file: int | None = None
+    #: Further columns of the input that were asked for, by name, and perhaps FILE and ROW.
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -50,13 +55,14 @@ class Batch:
 
     @property
     def arrays(self) -> tuple[Any, ...]:
-        """The fields that have a row for each point."""
+        """The fields that have a row for each point, but for the named columns."""
         return self.x, self.y, self.z, self.weights, self.layer, self.covariates
 
     def subset(self, chosen: NDArray[Any] | slice) -> Batch:
         """Some of the points, by a mask, a slice or their numbers. The counts are left behind."""
         arrays: list[Any] = [None if array is None else array[chosen] for array in self.arrays]
-        return Batch.of(arrays)
+        columns = {name: column[chosen] for name, column in self.columns.items()}
+        return Batch.of(arrays, columns=columns)
 
     @staticmethod
     def of(arrays: Sequence[Any], **others: Any) -> Batch:
@@ -76,7 +82,11 @@ def join(parts: Sequence[Batch]) -> Batch:
         classes.update(part.classes)
     columns = zip(*(part.arrays for part in parts), strict=True)
     arrays = [None if column[0] is None else np.concatenate(column) for column in columns]
-    return Batch.of(arrays, dropped=dict(dropped), classes=dict(classes), file=parts[0].file)
+    named = {
+        name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns
+    }
+    counts = {"dropped": dict(dropped), "classes": dict(classes)}
+    return Batch.of(arrays, **counts, file=parts[0].file, columns=named)
 
 
 class Piece(Protocol):

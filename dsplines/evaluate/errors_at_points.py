@@ -11,7 +11,7 @@ import numpy as np
 
 from dsplines.core.batch import Batch, Piece, batches
 from dsplines.core.types import Evaluator, Floats
-from dsplines.stages.measure import fitted_at, residuals_of
+from dsplines.stages.finish.measure import fitted_at, residuals_of
 from dsplines.wrappers.wrapping import Wrapping
 
 #: The columns of a sample.

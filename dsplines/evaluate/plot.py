@@ -20,8 +20,8 @@ from dsplines.errors import InputError, require
 from dsplines.evaluate.write_grid import compute_picture
 from dsplines.grids.geometry import Geometry
 from dsplines.grids.plan import GridPlan
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import DISTANCE, QUANTITIES, UNCERTAINTY, hillshade
+from dsplines.options.grid_options import GridOptions
 from dsplines.rasters.cf import label_text
 from dsplines.runtime.runner import Runner
 from dsplines.storage.location import Location

@@ -8,9 +8,9 @@ import pandas as pd
 from dask.delayed import delayed
 
 from dsplines.core.batch import Batch, Piece, PointSource, batches
-from dsplines.evaluate.fitted import Fitted
 from dsplines.evaluate.lazy_grid import Shared
-from dsplines.stages.measure import fitted_at, residuals_of
+from dsplines.stages.finish.fitted import Fitted
+from dsplines.stages.finish.measure import fitted_at, residuals_of
 
 
 def _frame(model: Fitted, batch: Batch) -> pd.DataFrame:

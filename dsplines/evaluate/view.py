@@ -16,8 +16,8 @@ from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
 from dsplines.grids.geometry import Geometry
 from dsplines.grids.plan import GridPlan, plan_grid, warn_of_short_reach
-from dsplines.grids.request import HULL, GridOptions
 from dsplines.grids.variables import DISTANCE, NO_UNCERTAINTY, UNCERTAINTY, check_variables
+from dsplines.options.grid_options import HULL, GridOptions
 from dsplines.rasters.covariates import RasterCovariate, in_order
 from dsplines.rasters.placing import cropped, place_grid
 from dsplines.spline.polygons import sort_edges

@@ -32,8 +32,8 @@ from dsplines.grids.chunks import Window, choose_chunks, windows
 from dsplines.grids.compute import compute_window
 from dsplines.grids.geometry import check_size
 from dsplines.grids.plan import GridPlan, plan_grid
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import check_variables
+from dsplines.options.grid_options import GridOptions
 from dsplines.rasters import cf
 from dsplines.rasters.contracts import PREVIEW_ABOVE, Ending, FileWriter
 from dsplines.rasters.formats import GEOTIFF, ZARR, file_module, output_format

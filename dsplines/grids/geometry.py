@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dsplines.core.crs import crs_name
 from dsplines.core.types import Floats, Region
 from dsplines.errors import InputError, warn
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 
 if TYPE_CHECKING:
     from pyproj import CRS

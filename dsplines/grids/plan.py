@@ -14,8 +14,8 @@ from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
 from dsplines.grids.chunks import Window, choose_chunks, chunk_counts
 from dsplines.grids.geometry import Geometry, check_size
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import Variable, choose_variables
+from dsplines.options.grid_options import GridOptions
 from dsplines.spline.records import SITE_STEPS
 from dsplines.spline.segments import Segments
 

@@ -22,7 +22,7 @@ from dsplines.core.crs import Metric
 from dsplines.core.layers import Layers
 from dsplines.core.types import Derivative, Floats
 from dsplines.errors import InputError
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 
 #: Gives a derivative, in units of z per unit of ground. Callers must not change the array.
 Derivatives = Callable[[Derivative], Floats]

@@ -6,10 +6,10 @@ from typing import Any
 from dsplines.api.spline import contour_view_of
 from dsplines.core.events import announce
 from dsplines.evaluate.contours import checked_levels, contour_lines
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import asks_for_uncertainty
 from dsplines.jobs.job import Job
 from dsplines.jobs.model_step import ModelStep
+from dsplines.options.grid_options import GridOptions
 from dsplines.runtime.cluster import cluster
 from dsplines.runtime.compiling import announce_compiling
 from dsplines.runtime.runner import Runner

@@ -12,11 +12,11 @@ from dsplines.core.events import announce
 from dsplines.errors import InputError, ignoring_warnings
 from dsplines.evaluate.patching import Patch
 from dsplines.evaluate.write_grid import check_grid, write_grid
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import asks_for_uncertainty
 from dsplines.jobs.freshness import grid_label, label_of, model_attributes, table_fingerprint
 from dsplines.jobs.job import Job
 from dsplines.jobs.model_step import ModelStep
+from dsplines.options.grid_options import GridOptions
 from dsplines.rasters.covariates import in_order
 from dsplines.rasters.formats import SUFFIXES, ZARR
 from dsplines.runtime.cluster import check_cluster, cluster

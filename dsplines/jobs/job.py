@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dsplines.jobs import settings, values
-from dsplines.jobs.settings import Setting
+from dsplines.options import settings, values
+from dsplines.options.settings import Setting
 from dsplines.storage.location import Location
 
 #: Settings that say the same thing in different ways, so that a flag displaces all of them.

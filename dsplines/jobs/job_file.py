@@ -11,9 +11,9 @@ from typing import Any
 
 from dsplines.core.checks import nearest
 from dsplines.errors import InputError
-from dsplines.jobs import settings, values
 from dsplines.jobs.job import Job
-from dsplines.jobs.settings import Setting
+from dsplines.options import settings, values
+from dsplines.options.settings import Setting
 from dsplines.storage.location import is_url
 
 MOST_BYTES = 10_000_000

@@ -15,19 +15,19 @@ from dsplines.api.spline import Spline2D
 from dsplines.api.surface import Surface, fitted_of
 from dsplines.core.events import announce
 from dsplines.errors import InputError, warn
-from dsplines.jobs import settings
 from dsplines.jobs.freshness import label_of, model_attributes, table_fingerprint
 from dsplines.jobs.job import Job, pick
 from dsplines.jobs.updating import Request, estimate_update, update_store
+from dsplines.options import settings
+from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry, describe_columns, fingerprint, list_inputs
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import scratch_space
-from dsplines.stages.fit_options import FitOptions
 from dsplines.stages.fit_run import most_in_memory
-from dsplines.stages.inputs import Opened, informing, open_input, read_options
-from dsplines.stages.manifest import Difference, manifest_of
-from dsplines.stages.survey import Survey
-from dsplines.stages.update import CannotUpdateError
+from dsplines.stages.prepare.inputs import Opened, informing, open_input, read_options
+from dsplines.stages.prepare.survey import Survey
+from dsplines.stages.update.changed_files import CannotUpdateError
+from dsplines.stages.update.manifest import Difference, manifest_of
 from dsplines.storage.container import is_model
 from dsplines.storage.location import Location
 from dsplines.storage.overlap import check_apart

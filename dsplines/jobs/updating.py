@@ -13,21 +13,21 @@ import numpy as np
 from dsplines.core.batch import PointSource
 from dsplines.core.types import Floats
 from dsplines.errors import warn
-from dsplines.evaluate.fitted import Fitted
+from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import grown
-from dsplines.stages.adaptive_levels import own_name
-from dsplines.stages.additions import Additions
-from dsplines.stages.fit_options import FitOptions
+from dsplines.stages.finish.fitted import Fitted
+from dsplines.stages.finish.report import make_report
 from dsplines.stages.fit_points import Result, fit_points
-from dsplines.stages.inputs import open_input, split_covariates
-from dsplines.stages.manifest import renumbering
-from dsplines.stages.report import make_report
-from dsplines.stages.sample import SIZE
-from dsplines.stages.update import CannotUpdateError, Stored, Update
+from dsplines.stages.levels.adaptive_levels import own_name
+from dsplines.stages.prepare.additions import Additions
+from dsplines.stages.prepare.inputs import open_input, split_covariates
+from dsplines.stages.prepare.sample import SIZE
+from dsplines.stages.update.changed_files import CannotUpdateError, Stored, Update
+from dsplines.stages.update.manifest import renumbering
 from dsplines.storage import surface_store
 from dsplines.storage.container import open_model
 from dsplines.storage.location import Location
@@ -61,9 +61,9 @@ def _begin(
     def open_files(entries: Sequence[Entry]) -> PointSource:
         return open_input(list(entries), request.reading, by_file=True)[0]
 
-    shelves = surface_store.open_shelves(store, attributes)
+    tables = surface_store.open_tables(store, attributes)
     files, settings = attributes["update"]["files"], before.report["settings"]
-    stored = Stored(files, settings, before.layers, before.crs, before.wrapping, shelves)
+    stored = Stored(files, settings, before.layers, before.crs, before.wrapping, tables)
     return Update(stored, request.entries, open_files, workspace)
 
 
@@ -141,16 +141,16 @@ def update_store(store: Location, scratch: Location | None, request: Request) ->
             "previous": before.report["label"],
             "changed": changed,
         }
-        fitted.finish(store, {name: shelf.level for name, shelf in result.shelves.items()}, memory)
-    # An adaptive level is fitted on a shelf of its own, and then only joined with the others.
+        fitted.finish(store, {name: table.level for name, table in result.tables.items()}, memory)
+    # An adaptive level is fitted on a table of its own, and then only joined with the others.
     splines = [
-        result.shelves.get(own_name(level)) or result.shelves[surface_store.spline_name(level)]
+        result.tables.get(own_name(level)) or result.tables[surface_store.spline_name(level)]
         for level in range(len(result.model.levels))
     ]
-    fresh = sum(shelf.fresh for shelf in splines)
+    fresh = sum(table.fresh for table in splines)
     return {
         "blocks_fitted": fresh,
-        "blocks_kept": sum(len(shelf.keys) for shelf in splines) - fresh,
+        "blocks_kept": sum(len(table.keys) for table in splines) - fresh,
         "files_read": len(update.read),
         "files_kept": len(request.entries) - len(update.read),
     }

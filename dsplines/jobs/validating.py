@@ -9,14 +9,14 @@ from dsplines.api.cross_validate import validation
 from dsplines.core.jsonable import plain
 from dsplines.errors import InputError
 from dsplines.evaluate.errors_at_points import SAMPLE_POINTS, Errors, judge
-from dsplines.evaluate.fitted import Fitted
 from dsplines.evaluate.plot_errors import save_error_plot
 from dsplines.jobs.job import Job
 from dsplines.jobs.run import report_location
+from dsplines.options.fit_options import FitOptions
 from dsplines.runtime.cluster import cluster
 from dsplines.runtime.compiling import announce_compiling
 from dsplines.runtime.runner import Runner
-from dsplines.stages.fit_options import FitOptions
+from dsplines.stages.finish.fitted import Fitted
 from dsplines.storage.container import is_model, open_model
 from dsplines.storage.location import Location
 from dsplines.storage.overlap import check_apart, paths_in

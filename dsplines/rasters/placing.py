@@ -12,7 +12,7 @@ from dsplines.core.layers import Layers
 from dsplines.core.types import Region
 from dsplines.errors import InputError
 from dsplines.grids.geometry import Geometry, lay_out
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 
 if TYPE_CHECKING:
     from pyproj import CRS

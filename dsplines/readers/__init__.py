@@ -6,13 +6,13 @@ the rows of every reader into batches of usable points. The words that are known
 `vocabulary`.
 """
 
+from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import no_points_error
 from dsplines.readers.contents import describe_columns
-from dsplines.readers.file_set import fingerprint
-from dsplines.readers.listing import Entry, list_inputs
+from dsplines.readers.files.file_set import fingerprint
+from dsplines.readers.files.listing import Entry, list_inputs
 from dsplines.readers.opening import open_points
 from dsplines.readers.passthrough import read_table
-from dsplines.readers.read_options import ReadOptions
 
 __all__ = [
     "Entry",

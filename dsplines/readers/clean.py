@@ -15,9 +15,9 @@ from dsplines.core.batch import Batch, join
 from dsplines.core.crs import transformer
 from dsplines.core.types import Booleans, Floats, Integers
 from dsplines.errors import InputError
-from dsplines.readers.markers import HUGE, find_markers, is_unlikely
-from dsplines.readers.read_options import ReadOptions
-from dsplines.readers.times import rounded, time_steps
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.columns.markers import HUGE, find_markers, is_unlikely
+from dsplines.readers.times.clock import rounded, time_steps
 
 #: Programs print a fill value such as -3.4028235e38 with as few as six digits.
 _PRINTED_PRECISION = 1e-5

@@ -17,7 +17,7 @@ from dsplines.core.crs import (
     transformer,
 )
 from dsplines.errors import InputError
-from dsplines.readers.read_options import ReadOptions
+from dsplines.options.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from pyproj import CRS

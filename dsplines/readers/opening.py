@@ -11,13 +11,13 @@ from typing import Any
 
 from dsplines.core.batch import PointSource
 from dsplines.errors import InputError, warn
-from dsplines.readers.dates import DAY_FIRST, MONTH_FIRST, AmbiguousDate
-from dsplines.readers.file_set import MapTasks, open_files
-from dsplines.readers.heading import BadCell
-from dsplines.readers.in_memory import open_arrays, open_table
-from dsplines.readers.listing import Entry, list_inputs
-from dsplines.readers.read_options import ReadOptions
-from dsplines.readers.station_table import with_stations
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.columns.heading import BadCell
+from dsplines.readers.columns.station_table import with_stations
+from dsplines.readers.files.file_set import MapTasks, open_files
+from dsplines.readers.files.listing import Entry, list_inputs
+from dsplines.readers.memory.in_memory import open_arrays, open_table
+from dsplines.readers.times.dates import DAY_FIRST, MONTH_FIRST, AmbiguousDate
 from dsplines.storage.location import Location
 
 _PATH_TYPES = (str, os.PathLike, Location, Entry)
@@ -96,7 +96,7 @@ def _open_held(data: Any, options: ReadOptions) -> PointSource:
     sequence = isinstance(data, tuple | list)
     labelled = [hasattr(item, "dims") for item in (data if sequence else [data])]
     if isinstance(data, Named) or labelled == [True] * (3 if sequence else 1):
-        from dsplines.readers.xarray_points import open_labelled
+        from dsplines.readers.datasets.xarray_points import open_labelled
 
         if isinstance(data, Named):
             return open_labelled(data.data, options, named=data.values)

@@ -12,13 +12,13 @@ import numpy as np
 from dsplines.core.crs import parse_crs, transformer
 from dsplines.core.types import Floats
 from dsplines.errors import InputError, warn
-from dsplines.readers.choice import Choice
+from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Rows
+from dsplines.readers.columns.choice import Choice
 from dsplines.readers.crs_agreement import Agreement
-from dsplines.readers.file_access import reading
-from dsplines.readers.formats import file_format, prj_crs
-from dsplines.readers.listing import Entry, list_inputs
-from dsplines.readers.read_options import ReadOptions
+from dsplines.readers.files.by_content import file_format, prj_crs
+from dsplines.readers.files.file_access import reading
+from dsplines.readers.files.listing import Entry, list_inputs
 from dsplines.storage.location import Location
 
 _PIECE_ROWS = 100_000
@@ -81,7 +81,7 @@ def read_table(
     with reading(entry.location):
         kind, detail = file_format(entry)
         if kind == "zip":
-            from dsplines.readers.archive import unpacked
+            from dsplines.readers.files.archive import unpacked
 
             entry, *others = unpacked(entry)[0]
             kind, detail = ("zip", "") if others else file_format(entry)
@@ -141,7 +141,7 @@ def _arrow(
     entry: Entry, choice: Choice, batches: Callable[[], Iterator[Any]], names: list[str]
 ) -> _Opened:
     """Keep a table's columns, with x and y in place of any geometry."""
-    from dsplines.readers.arrow import arrow_rows
+    from dsplines.readers.formats.arrow import arrow_rows
 
     kept = [at for at in range(len(names)) if not choice.geometry or at != choice.geometry[0]]
     axes = [choice.names[choice.x], choice.names[choice.y]] if choice.geometry else []
@@ -156,7 +156,7 @@ def _arrow(
 
 
 def _parquet(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
-    from dsplines.readers.parquet import choose_parquet_columns, open_parquet
+    from dsplines.readers.formats.parquet import choose_parquet_columns, open_parquet
 
     with open_parquet(entry.location) as file:
         choice = choose_parquet_columns(file, options, str(entry.location), with_values=False)
@@ -170,7 +170,7 @@ def _parquet(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
 
 
 def _vector(entry: Entry, options: ReadOptions, suffix: str) -> _Opened:
-    from dsplines.readers.vector import Features, plan_vector
+    from dsplines.readers.formats.vector import Features, plan_vector
 
     plans = plan_vector(entry, options, suffix, with_values=False)
     layers = [part for plan in plans for part in plan.parts if isinstance(part, Features)]
@@ -181,7 +181,7 @@ def _vector(entry: Entry, options: ReadOptions, suffix: str) -> _Opened:
 
 
 def _las(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
-    from dsplines.readers.las import plan_las
+    from dsplines.readers.formats.las import plan_las
 
     plan = plan_las(entry, replace(options, columns=None), beside=prj_crs(entry)[0])
     choice = Choice(

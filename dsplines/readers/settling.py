@@ -17,19 +17,19 @@ from dsplines.core.batch import PointSource
 from dsplines.core.crs import metres_in
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
-from dsplines.readers import vocabulary
+from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Cleaner, Rows, as_floats
-from dsplines.readers.contents import Contents, describe_columns
-from dsplines.readers.crs_agreement import Agreement
-from dsplines.readers.names import is_placeholder, listed, plain_name
-from dsplines.readers.plausibility import (
+from dsplines.readers.columns import vocabulary
+from dsplines.readers.columns.names import is_placeholder, listed, plain_name
+from dsplines.readers.columns.plausibility import (
     SAMPLE_ROWS,
     doubts_of_repeats,
     doubts_of_sites,
     noticed_markers,
 )
-from dsplines.readers.read_options import ReadOptions
-from dsplines.readers.times import distinct_times, rounded, time_coordinate
+from dsplines.readers.contents import Contents, describe_columns
+from dsplines.readers.crs_agreement import Agreement
+from dsplines.readers.times.clock import distinct_times, rounded, time_coordinate
 
 _MOST_WARNINGS = 8
 #: With fewer readings at a time than make a plane, over this many times, clocks are adrift.

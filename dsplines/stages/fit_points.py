@@ -11,21 +11,21 @@ from dsplines.core.types import Floats
 from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import Boxes
 from dsplines.spline.model import Model
-from dsplines.stages.additions import Additions
-from dsplines.stages.auto.search import choose
-from dsplines.stages.blocking import design_blocks
-from dsplines.stages.design import Design
-from dsplines.stages.drop_outliers import drop_outliers
-from dsplines.stages.fit_levels import fit_levels
-from dsplines.stages.measure import residuals_at
-from dsplines.stages.meet_lines import breakline_points, meet_lines
-from dsplines.stages.overview import with_overview
-from dsplines.stages.planner import Planner
-from dsplines.stages.recast import Recaster, recast
-from dsplines.stages.sample import draw_sample
-from dsplines.stages.settings_used import settings
-from dsplines.stages.shelves import Shelf, Shelves
-from dsplines.stages.shuffle_points import Supply
+from dsplines.stages.finish.measure import residuals_at
+from dsplines.stages.finish.meet_lines import breakline_points, meet_lines
+from dsplines.stages.levels.block_tables import BlockTable, BlockTables
+from dsplines.stages.levels.fit_levels import fit_levels
+from dsplines.stages.levels.overview import with_overview
+from dsplines.stages.levels.shuffle_points import Supply
+from dsplines.stages.plan.blocking import design_blocks
+from dsplines.stages.plan.design import Design
+from dsplines.stages.plan.planner import Planner
+from dsplines.stages.plan.search import choose
+from dsplines.stages.plan.settings_used import settings
+from dsplines.stages.prepare.additions import Additions
+from dsplines.stages.prepare.drop_outliers import drop_outliers
+from dsplines.stages.prepare.sample import draw_sample
+from dsplines.stages.prepare.transform_points import PointTransformer, transform_points
 from dsplines.storage.location import Location
 from dsplines.wrappers.wrapping import Wrapping
 
@@ -41,7 +41,7 @@ class Result:
     settings: dict[str, Any]
     #: How the settings were chosen, for `method="auto"`.
     choice: dict[str, Any] | None
-    shelves: dict[str, Shelf]
+    tables: dict[str, BlockTable]
     #: In an update, where the spline differs from the earlier one.
     changed: Boxes
     #: At the sample of the user's points.
@@ -60,13 +60,13 @@ class Reuse(Protocol):
         """The side of its blocks."""
 
     def prepare(
-        self, planner: Planner, recaster: Recaster, design: Design, shelves: Shelves
+        self, planner: Planner, transformer: PointTransformer, design: Design, tables: BlockTables
     ) -> Supply:
-        """Give the shelves the earlier blocks, and return a supply that reads files as needed."""
+        """Give the tables the earlier blocks, and return a supply that reads files as needed."""
 
 
 def fit_points(
-    world: Planner,
+    input_planner: Planner,
     source: PointSource,
     additions: Additions,
     workspace: Workspace,
@@ -80,41 +80,41 @@ def fit_points(
     With `last_use`, the survey's list of pieces may be emptied once they have been read.
     """
     earlier = None if reuse is None else reuse.wrapping
-    planner, recaster = recast(world, source, additions, workspace, earlier)
+    planner, transformer = transform_points(input_planner, source, additions, workspace, earlier)
     if planner.options.robust and reuse is None:
         planner = without_outliers(planner, workspace)
     chosen, choice = choose(planner, workspace.runner)
     design = design_blocks(planner, *chosen, workspace, for_updates=keep_all)
 
-    shelves = Shelves(workspace, store, keep_all)
+    tables = BlockTables(workspace, store, keep_all)
     supply = Supply(
         lambda _: planner.survey.pieces, release=planner.survey.pieces.clear if last_use else None
     )
     if reuse is not None:
         design = replace(design, block_cells=reuse.block_cells)
-        supply = reuse.prepare(planner, recaster, design, shelves)
+        supply = reuse.prepare(planner, transformer, design, tables)
     if additions.breaklines is not None:
-        extra = recaster.wrapping.forward(breakline_points(world, additions.breaklines))
+        extra = transformer.wrapping.forward(breakline_points(input_planner, additions.breaklines))
         supply = replace(supply, pieces=_with_piece(supply.pieces, extra))
-    model, changed = fit_levels(supply, design, shelves)
+    model, changed = fit_levels(supply, design, tables)
     if store is not None:
-        model = with_overview(model, changed, shelves)
+        model = with_overview(model, changed, tables)
 
-    wrapping = recaster.wrapping
+    wrapping = transformer.wrapping
     if additions.breaklines is not None or additions.shores is not None:
         unbounded = replace(wrapping, limits=()).wrap(model)
         cell = planner.size_of(design.mesh) * (wrapping.chart is None)
         wrapping = replace(
-            wrapping, lines=meet_lines(unbounded, world, cell, additions, workspace.runner)
+            wrapping, lines=meet_lines(unbounded, input_planner, cell, additions, workspace.runner)
         )
-    residuals = residuals_at(model, wrapping, world.sample.points, workspace.runner)
+    residuals = residuals_at(model, wrapping, input_planner.sample.points, workspace.runner)
     dropped = {
         reason: count
         for reason, count in planner.survey.dropped.items()
-        if reason not in world.survey.dropped
+        if reason not in input_planner.survey.dropped
     }
-    used = settings(world, planner, design)
-    return Result(model, wrapping, dropped, used, choice, shelves.made, changed, residuals)
+    used = settings(input_planner, planner, design)
+    return Result(model, wrapping, dropped, used, choice, tables.made, changed, residuals)
 
 
 def without_outliers(planner: Planner, workspace: Workspace) -> Planner:

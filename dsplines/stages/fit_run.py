@@ -14,20 +14,20 @@ import numpy as np
 from dsplines.core.batch import PointSource
 from dsplines.errors import InputError
 from dsplines.local.methods import Adaptive
+from dsplines.options.fit_options import FitOptions
 from dsplines.readers import ReadOptions, no_points_error
 from dsplines.runtime.compiling import start_compiling
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import scratch_space
 from dsplines.runtime.workspace import BYTES_PER_POINT, Workspace
-from dsplines.stages.additions import Additions
-from dsplines.stages.blocking import default_design, estimate_size
-from dsplines.stages.fit_options import FitOptions
 from dsplines.stages.fit_points import Result, fit_points
-from dsplines.stages.limits import check_size
-from dsplines.stages.planner import Planner, find_region
-from dsplines.stages.recast import with_conventions
-from dsplines.stages.sample import draw_sample, find_strays
-from dsplines.stages.survey import Survey, survey
+from dsplines.stages.plan.blocking import default_design, estimate_size
+from dsplines.stages.plan.limits import check_size
+from dsplines.stages.plan.planner import Planner, find_region
+from dsplines.stages.prepare.additions import Additions
+from dsplines.stages.prepare.sample import draw_sample, find_strays
+from dsplines.stages.prepare.survey import Survey, survey
+from dsplines.stages.prepare.transform_points import with_conventions
 from dsplines.storage.location import Location
 from dsplines.storage.publish import digest
 from dsplines.version import __version__

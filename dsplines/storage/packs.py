@@ -24,7 +24,7 @@ FOLDER = "blocks"
 #: Small blocks share a pack, up to about this size.
 PACK_BYTES = 1 << 21
 #: The first columns of a table of blocks. Facts about each block follow.
-KEY, PACK, OFFSET, LENGTH, FACTS = range(5)
+KEY, PACK, OFFSET, LENGTH, SUMMARY = range(5)
 
 #: An entry starts with the length of its heading, and the checksum of all that follows.
 _START = struct.Struct("<II")
@@ -180,4 +180,4 @@ class PackedBlocks:
 
     def arrays(self, slot: int) -> tuple[NDArray[Any], ...]:
         """Return a block's arrays."""
-        return _cached_arrays(self.location, *self.table[slot, PACK:FACTS].tolist())
+        return _cached_arrays(self.location, *self.table[slot, PACK:SUMMARY].tolist())

@@ -1,7 +1,7 @@
 """The blocks of a stored surface. docs/file-formats.md describes the format.
 
-Blocks lie on named shelves. "spline0", "spline1" and so on are the levels, and "places" says
-where an adaptive fit's data lie. A store that a job will update has further shelves.
+Blocks lie on named tables. "spline0", "spline1" and so on are the levels, and "places" says
+where an adaptive fit's data lie. A store that a job will update has further tables.
 """
 
 from collections.abc import Mapping
@@ -20,24 +20,24 @@ OVERVIEW = "overview"
 
 
 def spline_name(level: int) -> str:
-    """Return the name of a level's shelf."""
+    """Return the name of a level's table."""
     return f"spline{level}"
 
 
-def shelves_of(model: Model) -> dict[str, Level]:
-    """Return the shelves that a model needs to be evaluated."""
-    shelves = {spline_name(number): level for number, level in enumerate(model.levels)}
+def tables_of(model: Model) -> dict[str, Level]:
+    """Return the tables that a model needs to be evaluated."""
+    tables = {spline_name(number): level for number, level in enumerate(model.levels)}
     others = {PLACES: model.places, f"{OVERVIEW}{model.overview_levels}": model.overview}
-    return shelves | {name: shelf for name, shelf in others.items() if shelf is not None}
+    return tables | {name: table for name, table in others.items() if table is not None}
 
 
-def describe(model: Model, shelves: Mapping[str, Level]) -> tuple[dict[str, Any], set[int]]:
+def describe(model: Model, tables: Mapping[str, Level]) -> tuple[dict[str, Any], set[int]]:
     """Return the attributes from which `load` restores a model, and the packs that it uses."""
     mesh, listed, in_use = model.mesh, {}, set()
-    for name, shelf in shelves.items():
-        blocks = shelf.blocks
+    for name, table in tables.items():
+        blocks = table.blocks
         assert isinstance(blocks, PackedBlocks)
-        listed[name] = {"tiling": shelf.tiling[:6], "table": packs.file_name(blocks.index)}
+        listed[name] = {"tiling": table.tiling[:6], "table": packs.file_name(blocks.index)}
         in_use |= {blocks.index, *blocks.table[:, packs.PACK].tolist()}
     attributes = {
         "region": mesh.region,
@@ -54,14 +54,14 @@ def describe(model: Model, shelves: Mapping[str, Level]) -> tuple[dict[str, Any]
     return attributes, in_use
 
 
-def open_shelves(location: Location, attributes: Mapping[str, Any]) -> dict[str, Level]:
-    """Open all of a store's shelves, reading nothing yet."""
+def open_tables(location: Location, attributes: Mapping[str, Any]) -> dict[str, Level]:
+    """Open all of a store's tables, reading nothing yet."""
     return {
         name: Level(
-            Tiling.of(tuple(shelf["tiling"][:4]), *shelf["tiling"][4:]),
-            PackedBlocks(location, int(shelf["table"], 16)),
+            Tiling.of(tuple(table["tiling"][:4]), *table["tiling"][4:]),
+            PackedBlocks(location, int(table["table"], 16)),
         )
-        for name, shelf in attributes["shelves"].items()
+        for name, table in attributes["shelves"].items()
     }
 
 
@@ -77,16 +77,14 @@ def load(location: Location, attributes: Mapping[str, Any]) -> Model:
         from dsplines.storage.format_one import open_levels
 
         return Model(mesh, continuity, tuple(open_levels(location, mesh, continuity, count)))
-    shelves = open_shelves(location, attributes)
-    levels = tuple(shelves[spline_name(number)] for number in range(count))
-    overview = shelves.get(f"{OVERVIEW}{attributes['overview']}"), attributes["overview"]
-    return Model(
-        mesh, continuity, levels, shelves.get(PLACES), attributes["uncertainty"], *overview
-    )
+    tables = open_tables(location, attributes)
+    levels = tuple(tables[spline_name(number)] for number in range(count))
+    overview = tables.get(f"{OVERVIEW}{attributes['overview']}"), attributes["overview"]
+    return Model(mesh, continuity, levels, tables.get(PLACES), attributes["uncertainty"], *overview)
 
 
 def stored_bytes(model: Model) -> int:
     """The size of a model's blocks in their packs."""
-    blocks = [shelf.blocks for shelf in shelves_of(model).values()]
+    blocks = [table.blocks for table in tables_of(model).values()]
     tables = [each.table for each in blocks if isinstance(each, PackedBlocks)]
     return sum(int(table[:, packs.LENGTH].sum()) for table in tables)

@@ -4,12 +4,12 @@ import io
 from typing import Any
 
 from dsplines.errors import InputError, require
-from dsplines.readers.archive import unpacked
-from dsplines.readers.file_access import reading
-from dsplines.readers.formats import file_format
-from dsplines.readers.listing import Entry, list_inputs
-from dsplines.readers.names import listed
-from dsplines.readers.vector import OPEN_OPTIONS, checked_path
+from dsplines.readers.columns.names import listed
+from dsplines.readers.files.archive import unpacked
+from dsplines.readers.files.by_content import file_format
+from dsplines.readers.files.file_access import reading
+from dsplines.readers.files.listing import Entry, list_inputs
+from dsplines.readers.formats.vector import OPEN_OPTIONS, checked_path
 from dsplines.storage.location import Location
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from dsplines import Polynomial, fit
 from dsplines.blocks import fit_block
-from dsplines.stages.blocking import design_blocks
+from dsplines.stages.plan.blocking import design_blocks
 from tests.fit.samples import error, gap, lattice, rms, scatter, take
 
 CONDENSED = Polynomial(condense=True)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from dsplines.api.spline import Spline2D, SplineParts, parts_of, view_of
 from dsplines.core.layers import Layers
 from dsplines.evaluate.write_grid import write_grid
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 from dsplines.runtime.runner import Runner
 from dsplines.storage.location import Location
 from dsplines.storage.publish import claim

@@ -21,7 +21,7 @@ from dsplines import InputError
 from dsplines.core.layers import Layers
 from dsplines.evaluate import write_grid
 from dsplines.evaluate.write_grid import check_grid
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 from dsplines.rasters.read import describe_grid, open_raster
 from dsplines.storage.location import Location
 from tests.grids.analytic import PEAK, Analytic, hill, sensors, write

@@ -21,8 +21,8 @@ import dsplines
 from dsplines.cli import main
 from dsplines.cli.console import Console
 from dsplines.core.events import Progress, emit
-from dsplines.grids.request import GridOptions
-from dsplines.jobs import settings
+from dsplines.options import settings
+from dsplines.options.grid_options import GridOptions
 from dsplines.readers import ReadOptions
 
 QUICK = "--method polynomial --degree 2"

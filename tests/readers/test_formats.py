@@ -14,7 +14,8 @@ import pytest
 import xarray as xr
 
 from dsplines import InputError
-from dsplines.readers import ReadOptions, archive, open_points, read_table
+from dsplines.readers import ReadOptions, open_points, read_table
+from dsplines.readers.files import archive
 from tests.readers.reading import read
 
 geopandas = pytest.importorskip("geopandas")

@@ -11,7 +11,8 @@ import xarray as xr
 
 import dsplines
 from dsplines import InputError
-from dsplines.readers import ReadOptions, fingerprint, list_inputs, listing, open_points
+from dsplines.readers import ReadOptions, fingerprint, list_inputs, open_points
+from dsplines.readers.files import listing
 from tests.readers.reading import read
 
 TABLE = pd.DataFrame({"x": [1, 2, 3], "y": [4, 6, 5], "elev": [7, None, 9], "t": [0.5, 1, 2]})

@@ -8,7 +8,8 @@ import pyproj
 import pytest
 
 from dsplines import InputError
-from dsplines.readers import ReadOptions, las, no_points_error
+from dsplines.readers import ReadOptions, no_points_error
+from dsplines.readers.formats import las
 from tests.readers.reading import read
 
 CLASSES = [2, 2, 1, 7, 18, 2]

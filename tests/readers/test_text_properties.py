@@ -12,13 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsplines import InputError
-from dsplines.readers.angles import Notation
-from dsplines.readers.choice import Choice
+from dsplines.readers.columns.angles import Notation
+from dsplines.readers.columns.choice import Choice
 from dsplines.readers.text import reader, stream
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.parse_arrow import parse_bulk
 from dsplines.readers.text.parse_lines import parse_lines
-from dsplines.readers.times import as_times
+from dsplines.readers.times.clock import as_times
 from tests.readers.reading import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

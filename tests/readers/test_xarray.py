@@ -49,7 +49,7 @@ def check(result):
 @pytest.mark.parametrize("size", [14, 100, 1000])
 @pytest.mark.parametrize("form", ["memory", "dask", "netcdf", "classic", "zarr"])
 def test_a_network_in_every_form_and_any_window(network, tmp_path, monkeypatch, form, size):
-    monkeypatch.setattr("dsplines.readers.xarray_points.BATCH_ROWS", size)
+    monkeypatch.setattr("dsplines.readers.datasets.xarray_points.BATCH_ROWS", size)
     data = tmp_path / "network"
     if form == "zarr":
         network.chunk(station=15, time=2).to_zarr(data, zarr_format=2)

@@ -12,7 +12,7 @@ from dsplines.core.types import Floats
 from dsplines.errors import InputError
 from dsplines.grids.chunks import choose_chunks
 from dsplines.grids.geometry import MOST_VALUES, lay_out
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 
 _OPTIONS = {"shape", "registration", "chunks"}
 _DEFAULT_LENGTH = 100

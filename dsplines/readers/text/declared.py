@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from dsplines.readers.geometry import WKT
-from dsplines.readers.names import folded, names_axes
-from dsplines.readers.read_options import ReadOptions
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.columns.geometry import WKT
+from dsplines.readers.columns.names import folded, names_axes
 from dsplines.readers.text.grammar import DELIMITERS, Line, cells_of, is_number
 
 _LEVEL = re.compile(rb">.*?-Z\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)")

@@ -6,10 +6,10 @@ import re
 from dataclasses import dataclass, replace
 
 from dsplines.errors import InputError
-from dsplines.readers.choice import Choice
-from dsplines.readers.columns import choose_columns
-from dsplines.readers.heading import SHOWN_CELLS, Heading
-from dsplines.readers.read_options import ReadOptions
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.columns.choice import Choice
+from dsplines.readers.columns.heading import SHOWN_CELLS, Heading
+from dsplines.readers.columns.roles import choose_columns
 from dsplines.readers.text.fixed_width import Spans
 from dsplines.readers.text.grammar import COMMENT, cells_of, is_missing, is_number, number
 from dsplines.readers.text.sniff import Layout

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from dsplines.readers import vocabulary
+from dsplines.readers.columns import vocabulary
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.grammar import cells_of, is_figure, is_missing
 from dsplines.readers.text.stream import decode

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
-from dsplines.readers import vocabulary
-from dsplines.readers.angles import is_angle
+from dsplines.readers.columns import vocabulary
+from dsplines.readers.columns.angles import is_angle
 
 #: In order of preference: a comma may be a decimal mark, and blanks may lie within cells.
 DELIMITERS = (";", "\t", "|", ",", " ")

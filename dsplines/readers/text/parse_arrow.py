@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from dsplines.readers.arrow import numbers
-from dsplines.readers.heading import BadCell
+from dsplines.readers.columns.heading import BadCell
+from dsplines.readers.columns.vocabulary import MISSING_WORDS
+from dsplines.readers.formats.arrow import numbers
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.grammar import COMMENT, SUMMARY, is_missing, trim
 from dsplines.readers.text.parse_lines import Records, is_commented_row
 from dsplines.readers.text.stream import decode
-from dsplines.readers.vocabulary import MISSING_WORDS
 
 _SUMMARY_LINE = re.compile(rb'\n(?=[ \t"]*[AGMSTagmst])' + SUMMARY.encode())
 _NULLS = sorted(

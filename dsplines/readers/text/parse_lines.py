@@ -13,7 +13,7 @@ import numpy as np
 
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
-from dsplines.readers.heading import BadCell
+from dsplines.readers.columns.heading import BadCell
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.fixed_width import placed
 from dsplines.readers.text.grammar import (

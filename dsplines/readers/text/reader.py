@@ -10,11 +10,11 @@ from itertools import pairwise
 
 from dsplines.core.batch import BATCH_ROWS
 from dsplines.errors import InputError
+from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Rows
-from dsplines.readers.file_plan import FIRST_ROWS, FilePlan
-from dsplines.readers.listing import Entry
-from dsplines.readers.names import listed
-from dsplines.readers.read_options import ReadOptions
+from dsplines.readers.columns.names import listed
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.files.listing import Entry
 from dsplines.readers.text.declared import has_levels, with_levels
 from dsplines.readers.text.dialect import Dialect, find_dialect
 from dsplines.readers.text.footer import without_footer
@@ -72,7 +72,7 @@ def open_text(
             stream = replace(stream, rewrite=with_levels)
             head = stream.head()
         return _table(stream, head, options, where, with_values)
-    from dsplines.readers.spreadsheet import sheets
+    from dsplines.readers.formats.spreadsheet import sheets
 
     tables, refusals = {}, []
     for name, stream in sheets(entry).items():

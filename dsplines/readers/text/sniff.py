@@ -7,8 +7,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from dsplines.errors import InputError
-from dsplines.readers.names import is_unit, names_axes, plain_name
-from dsplines.readers.read_options import ReadOptions
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.columns.names import is_unit, names_axes, plain_name
 from dsplines.readers.text.declared import gslib_header, headed_table
 from dsplines.readers.text.fixed_width import Spans, find_spans, placed
 from dsplines.readers.text.grammar import (

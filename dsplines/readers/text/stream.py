@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from dsplines.errors import InputError
-from dsplines.readers.file_access import Member, open_file
+from dsplines.readers.files.file_access import Member, open_file
 from dsplines.storage.location import Location
 
 BLOCK_BYTES = 4 << 20

@@ -19,7 +19,7 @@ from dsplines.core.types import Floats
 from dsplines.errors import InputError
 from dsplines.evaluate.at_points import Call
 from dsplines.evaluate.view import SplineParts, View
-from dsplines.grids.request import GridOptions
+from dsplines.options.grid_options import GridOptions
 
 if TYPE_CHECKING:
     import xarray

@@ -17,8 +17,8 @@ from dsplines.api.forms.plate.translates import ALONG_X, ALONG_Y, PLAIN, sum_tra
 from dsplines.core.types import Derivative, Floats
 from dsplines.errors import InputError
 from dsplines.evaluate.view import SplineParts, View
-from dsplines.grids.request import GridOptions
 from dsplines.grids.variables import QUANTITIES
+from dsplines.options.grid_options import GridOptions
 from dsplines.spline.distance import arc_degrees, on_globe
 
 _MOST_MATRIX_ENTRIES = 500_000_000

@@ -1,0 +1,1 @@
+"""Every option, once: its keyword, flag, job key, parser and help."""

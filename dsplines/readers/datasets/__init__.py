@@ -1,0 +1,1 @@
+"""Points in xarray objects, NetCDF files and Zarr stores."""

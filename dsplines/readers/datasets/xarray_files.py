@@ -1,0 +1,143 @@
+"""NetCDF files and Zarr stores, read window by window as Datasets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from dsplines.errors import InputError, require
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.clean import Rows
+from dsplines.readers.datasets.cf_decoding import decoded
+from dsplines.readers.datasets.xarray_points import Window, windows
+from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
+from dsplines.readers.files.file_access import open_file
+from dsplines.readers.files.file_plan import FilePlan
+from dsplines.readers.files.listing import Entry
+
+#: The types whose cells hold the library's default fill until they are written.
+_FILLED_TYPES = ("f4", "f8", "i2", "i4", "i8", "u2", "u4", "u8")
+MOST_GROUPS = 100
+
+
+@dataclass(frozen=True)
+class _StoredWindow:
+    """A window of a NetCDF file or a Zarr store."""
+
+    entry: Entry
+    options: ReadOptions
+    selection: Selection
+    window: Window
+    rows: int
+
+    def read(self) -> Iterator[Rows]:
+        with _opened(self.entry) as stored:
+            dataset = prepared(stored, self.options, str(self.entry.location))[0]
+            variables = {
+                name: dataset.variables[name].isel(self.window, missing_dims="ignore").load()
+                for name in self.selection.names
+            }
+        yield self.selection.rows(variables, self.window)
+
+
+def plan_arrays(entry: Entry, options: ReadOptions) -> FilePlan:
+    """Plan a NetCDF file or a Zarr store from its metadata."""
+    where = str(entry.location)
+    with _opened(entry) as stored:
+        dataset, settled = prepared(stored, options, where)
+        selection, contents = select_variables(dataset, settled, where)
+        chunks = dataset.variables[selection.values[0]].encoding.get("preferred_chunks", {})
+    parts = [
+        _StoredWindow(entry, options, selection, window, rows)
+        for window, rows in windows(selection, chunks)
+    ]
+    return FilePlan(entry.location, parts, contents, slow=True)
+
+
+@contextmanager
+def _opened(entry: Entry) -> Iterator[xr.Dataset]:
+    location = entry.location
+    if entry.is_store:
+        store: Any = location.zarr_store(read_only=True)
+        _refuse_pickles(store, entry)
+        settings: dict[str, Any] = {
+            "cache": False,
+            "decode_times": False,
+            "decode_timedelta": False,
+        }
+        with xr.open_dataset(store, engine="zarr", consolidated=False, **settings) as dataset:
+            # Zarr lists its arrays in an order that changes from one opening to the next.
+            order = sorted(dataset.variables, key=str)
+            variables = {name: dataset.variables[name] for name in order}
+            yield decoded(
+                xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords)),
+                times=True,
+            )
+        return
+    netcdf = require("netCDF4", "netcdf", f"Reading {location}")
+    from dask.utils import SerializableLock
+
+    # The NetCDF library is not safe on two threads, and xarray locks only its reads of arrays.
+    with SerializableLock("dsplines-netcdf"), ExitStack() as stack:
+        if location.is_local:
+            file = netcdf.Dataset(location.path)
+        else:
+            with open_file(location) as remote:
+                file = netcdf.Dataset("remote.nc", memory=remote.read())
+        stack.callback(file.close)
+        _check_length(entry, file)
+        dataset = _flattened(file, entry)
+        for name, variable in dataset.variables.items():
+            # What was never written holds the library's default, which xarray takes for data.
+            kind = variable.dtype.str[1:]
+            stated = variable.attrs.keys() & {"_FillValue", "_Unsigned"}
+            # Masking would make floats of them, which cannot count nanoseconds.
+            ticks = kind == "i8" and " since " in str(variable.attrs.get("units"))
+            if kind in _FILLED_TYPES and not (stated or ticks) and name not in dataset.dims:
+                variable.attrs["_FillValue"] = variable.dtype.type(netcdf.default_fillvals[kind])
+        yield decoded(dataset, times=True)
+
+
+def _flattened(file: Any, entry: Entry) -> xr.Dataset:
+    """Gather the variables of all the groups. One whose name is taken keeps its group's path."""
+    groups, variables = [file], {}
+    sizes: dict[Any, int] = {}
+    for group in groups:
+        groups.extend(group.groups.values())
+        if len(groups) > MOST_GROUPS:
+            raise InputError(
+                f"{entry.location} has over {MOST_GROUPS} groups. Open one with xarray."
+            )
+        store = xr.backends.NetCDF4DataStore(group)  # type: ignore[no-untyped-call]
+        path = group.path.strip("/")
+        for name, variable in xr.open_dataset(
+            store, decode_cf=False, cache=False
+        ).variables.items():
+            variable = variable.to_base_variable()
+            variable.dims = tuple(
+                axis if sizes.setdefault(axis, size) == size else f"{path}/{axis}"
+                for axis, size in zip(variable.dims, variable.shape, strict=True)
+            )
+            variables[f"{path}/{name}" if name in variables else name] = variable
+    return xr.Dataset(variables, attrs=file.__dict__)
+
+
+def _refuse_pickles(store: Any, entry: Entry) -> None:
+    """Refuse a store whose chunks would be unpickled, which runs whatever code they hold."""
+    import zarr
+
+    for name, array in zarr.open_group(store, mode="r", use_consolidated=False).arrays():
+        if any("pickle" in repr(codec).lower() for codec in (*array.filters, *array.compressors)):
+            raise InputError(f"{entry.location}: {name!r} is pickled, and is never loaded.")
+
+
+def _check_length(entry: Entry, file: Any) -> None:
+    """Refuse a cut-off classic NetCDF file, whose missing end would read as zeros."""
+    if file.data_model.startswith("NETCDF3"):
+        needed = sum(item.size * item.dtype.itemsize for item in file.variables.values())
+        if entry.size < needed:
+            raise InputError(f"{entry.location} is cut off (truncated). Copy it again.")

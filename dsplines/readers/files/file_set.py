@@ -1,0 +1,176 @@
+"""A set of files as one input: their plans checked against each other and packed into pieces."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from dsplines.core.batch import BATCH_ROWS, Batch, PointSource, join
+from dsplines.errors import InputError
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.clean import Cleaner, Rows, read_only
+from dsplines.readers.columns.station_table import with_stations
+from dsplines.readers.files.by_content import plan_file
+from dsplines.readers.files.file_access import reading
+from dsplines.readers.files.file_plan import FilePlan, Part
+from dsplines.readers.files.listing import Entry
+from dsplines.readers.settling import Scan, needs_scan, settle
+from dsplines.storage.location import Location
+
+#: Applies a function to each item, perhaps through Dask, and returns the results in order.
+MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+
+_HEADERS_IN_A_TASK = 64
+#: Opening a file costs about as much as reading this many points.
+_ROWS_IN_AN_OPENING = 4096
+#: The files whose first rows are checked. Two show whether the sites repeat from file to file.
+_SAMPLED_FILES = 2
+
+
+@dataclass(frozen=True)
+class _FilePiece:
+    """Parts of one or more files, each with its own screen."""
+
+    parts: tuple[tuple[Location, Part, Cleaner], ...]
+    slow: bool
+    file: int | None = None
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for _, part, _ in self.parts)
+
+    def __iter__(self) -> Iterator[Batch]:
+        # Small batches are joined, since the stages that follow have a cost for each.
+        waiting: list[Batch] = []
+        count = 0
+        for location, part, screen in self.parts:
+            with reading(location):
+                for rows in part.read():
+                    waiting.append(screen(rows))
+                    count += len(waiting[-1].x)
+                    if count >= BATCH_ROWS // 4:
+                        batch, waiting, count = read_only(join(waiting)), [], 0
+                        yield replace(batch, file=self.file)
+        if waiting:
+            yield replace(read_only(join(waiting)), file=self.file)
+
+
+def open_files(
+    entries: Sequence[Entry],
+    options: ReadOptions,
+    map_tasks: MapTasks | None,
+    *,
+    by_file: bool = False,
+    region: Sequence[float] | None = None,
+) -> PointSource:
+    """Open files that have been listed."""
+    if options.weight_array is not None:
+        raise InputError("For files, weights must be the name or position of a column.")
+    if options.covariate_arrays:
+        raise InputError("For files, a covariate must be a column or a raster, not an array.")
+    groups = [
+        entries[start : start + _HEADERS_IN_A_TASK]
+        for start in range(0, len(entries), _HEADERS_IN_A_TASK)
+    ]
+    planned = _map(map_tasks, partial(_plan_group, options, region), groups)
+    each = [plans for group in planned for plans in group]
+    every = [plan for plans in each for plan in plans]
+    # An empty tile has no columns to compare, and no say in the CRS.
+    plans = [plan for plan in every if plan.parts]
+    numbers = [number for number, plans in enumerate(each) for plan in plans if plan.parts]
+    outside = [plan for plan in every if plan.partial]
+    identity = fingerprint(entries, options)
+    if outside and identity:
+        identity = hashlib.sha256(repr([identity, *map(float, region or ())]).encode()).hexdigest()
+    inputs = [
+        {"path": str(entry.location), "bytes": entry.size, "stamp": entry.stamp}
+        for entry in entries
+    ]
+    if not plans and by_file:
+        return PointSource(inputs=inputs, fingerprint=identity, covariates=options.covariate_names)
+    if not plans:
+        others = f" and {len(every) - 1:,} other file(s)" if len(every) > 1 else ""
+        place = every[0].location if every else "the inputs"
+        raise InputError(
+            f"There are no points in {place}{others}{' within region=' * bool(outside)}."
+        )
+
+    samples = [_first_rows(plan) for plan in plans[:_SAMPLED_FILES]]
+    scan = None
+    if needs_scan(plans[0].contents, options):
+        unscreened = _pack(plans, [Cleaner()] * len(plans))
+        scan = Scan.of(_map(map_tasks, partial(_scan, options.time_step), unscreened))
+    source, cleaners = settle([plan.contents for plan in plans], samples, scan, options)
+    empty = [plan.location for plan in every if not plan.parts and not plan.partial]
+    warnings = [f"{empty[0]} has no points."] if empty else []
+    warnings += [f"{len(empty) - 1:,} more file(s) have no points."] * (len(empty) > 1)
+    return replace(
+        source,
+        pieces=list(_pack(plans, cleaners, numbers if by_file else None)),
+        inputs=inputs,
+        fingerprint=identity,
+        warnings=source.warnings + warnings,
+    )
+
+
+def _map(map_tasks: MapTasks | None, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    if map_tasks is None or len(items) <= 1:
+        return [function(item) for item in items]
+    return map_tasks(function, items)
+
+
+def _plan_group(
+    options: ReadOptions, region: Sequence[float] | None, entries: list[Entry]
+) -> list[list[FilePlan]]:
+    return [plan_file(entry, options, region) for entry in entries]
+
+
+def _first_rows(plan: FilePlan) -> Rows:
+    with reading(plan.location):
+        found = list(islice((plan.sample or plan.parts[0]).read(), 1))
+    return found[0] if found else Rows(np.empty(0), np.empty(0), ())
+
+
+def _pack(
+    plans: list[FilePlan], screens: list[Cleaner], files: list[int] | None = None
+) -> list[_FilePiece]:
+    """Put parts into pieces in order. Small files share a task, unless `files` numbers them."""
+    pieces = []
+    parts: list[tuple[Location, Part, Cleaner]] = []
+    cost, slow, file = 0, False, None
+    for at, (plan, screen) in enumerate(zip(plans, screens, strict=True)):
+        for part in plan.parts:
+            if parts and (cost + part.rows > BATCH_ROWS or (files and files[at] != file)):
+                pieces.append(_FilePiece(tuple(parts), slow, file))
+                parts, cost, slow = [], 0, False
+            parts.append((plan.location, part, screen))
+            file = files[at] if files else None
+            cost += part.rows + _ROWS_IN_AN_OPENING
+            slow = slow or plan.slow or not plan.location.is_local or len(parts) > 16
+    return [*pieces, _FilePiece(tuple(parts), slow, file)]
+
+
+def _scan(time_step: Any, piece: _FilePiece) -> Scan:
+    found = []
+    for location, part, _ in piece.parts:
+        with reading(location):
+            found.append(Scan.of(part.read(), time_step))
+    return Scan.of(found)
+
+
+def fingerprint(entries: Sequence[Entry], options: ReadOptions) -> str:
+    """Return a digest that changes with the files and the options; empty if it might not."""
+    if not all(entry.stamp for entry in entries):
+        return ""  # A change would go unseen, so the content must identify these files.
+    files = [(str(entry.location), entry.size, entry.stamp) for entry in entries]
+    options = with_stations(options, entries[0].location.storage_options if entries else None)
+    settings = {field.name: getattr(options, field.name) for field in fields(options)}
+    text = json.dumps([files, settings], default=str, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,245 @@
+"""From paths, folders, globs and URLs to a list of files."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import posixpath
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dsplines.errors import InputError, require
+from dsplines.readers.files.file_access import reading
+from dsplines.readers.files.file_names import (
+    choose_files,
+    is_hidden,
+    sidecar_names,
+    without_sidecars,
+)
+from dsplines.storage.location import Location, is_url
+from dsplines.storage.overlap import Place
+from dsplines.storage.publish import root_attributes
+
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_STAMP_KEYS = ("mtime", "created", "ETag", "etag", "LastModified", "updated", "Last-Modified")
+_GRID_SUFFIXES = (".nc", ".nc4", ".tif", ".tiff")
+_OUR_ATTRIBUTE = re.compile(rb"dsplines_(provenance|fingerprint|statistics)")
+#: NetCDF and GeoTIFF keep their attributes within this many bytes of one end.
+_ATTRIBUTE_BYTES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A file, or a Zarr store, and what tells one state of it from another."""
+
+    location: Location
+    size: int
+    #: It covers the sidecars too, and is empty if a change might not show.
+    stamp: str
+    is_store: bool = False
+    #: The files beside it that belong to it, such as a .prj.
+    sidecars: tuple[Location, ...] = ()
+
+
+def list_inputs(
+    paths: Sequence[Any],
+    storage_options: dict[str, Any] | None = None,
+    *,
+    exclude: Iterable[Any] = (),
+) -> tuple[list[Entry], list[str]]:
+    """Return each file that the paths name, once, and any warnings.
+
+    Folders and globs give neither what lies in `exclude` nor what dsplines has written.
+    """
+    lister = _Lister(exclude)
+    entries: dict[Location, Entry] = {}
+    for path in paths:
+        if isinstance(path, Entry):
+            entries[path.location] = path
+            continue
+        location = Location(path, storage_options)
+        if location.url.startswith(("http://", "https://")):
+            for module in ("aiohttp", "requests"):
+                require(module, "http", f"Reaching {location}")
+        with reading(location):
+            entries.update((entry.location, entry) for entry in lister.find(location))
+    return list(entries.values()), lister.warnings
+
+
+class _Lister:
+    """Lists inputs, and looks at each folder once however many files it holds."""
+
+    def __init__(self, exclude: Iterable[Any]) -> None:
+        self.warnings: list[str] = []
+        self._places = [Place(path) for path in exclude]
+        self._excluded_names = {
+            os.path.basename(name).casefold()
+            for place in self._places
+            for name in (place.name, os.path.realpath(place.name))
+        }
+        self._excluded_folders: dict[Location, bool] = {}
+        self._contents: dict[Location, dict[str, str] | None] = {}
+
+    def find(self, location: Location) -> Sequence[Entry]:
+        # A name with brackets is taken as it stands before it is tried as a pattern.
+        try:
+            details = location.filesystem.info(location.path)
+        except FileNotFoundError:
+            if not re.search(r"[*?\[]", str(location)):
+                raise InputError(f"There is no file or folder {location}.") from None
+            return self._glob(location)
+        if details["type"] != "directory":
+            return [self._entry(location, details)]
+        if entries := self._folder(location):
+            return entries
+        raise InputError(
+            f"The folder {location} has no files of points (such as .las, .laz, .parquet, .csv, "
+            ".xyz, .gpkg, .nc, .zarr) besides the outputs of dsplines. Name files with other "
+            "endings by a pattern, such as 'folder/*.abc'."
+        )
+
+    def _glob(self, location: Location) -> Sequence[Entry]:
+        path = location.path
+        for pattern in dict.fromkeys([re.sub(r"\[", "[[]", path), path]):
+            if found := location.filesystem.glob(pattern, detail=True):
+                break
+        fixed = len(posixpath.dirname(re.split(r"[*?\[]", path)[0]))
+        # As in a shell, a wildcard does not match hidden files and folders.
+        names = [name for name in sorted(found) if "/." not in "/" + name[fixed:]]
+        entries: list[Entry] = []
+        for name in without_sidecars(names):
+            match = _sibling(location, name)
+            details = _followed(location, found[name])
+            store = re.match(r".*?\.zarr(?=/)", name[fixed:])
+            owner = _sibling(location, name[:fixed] + store[0]) if store else match
+            if self._is_excluded(match, found[name]) or _is_ours(owner, details, bool(store)):
+                continue
+            is_folder = details["type"] == "directory"
+            entries += self._folder(match) if is_folder else [self._entry(match, details)]
+        if not entries:
+            others = " besides the outputs of dsplines, which are read only if named" * bool(names)
+            raise InputError(f"No file matches {location}{others}.")
+        return entries
+
+    def _folder(self, location: Location) -> Sequence[Entry]:
+        root = location.path.rstrip("/") + "/"
+        found = location.filesystem.find(location.path, detail=True)
+        files = {name.removeprefix(root): found[name] for name in sorted(found)}
+        if any(mark in files for mark in _ZARR_MARKS):
+            parts = [_stamped(location / name, _followed(location, files[name])) for name in files]
+            return [Entry(location, sum(part.size for part in parts), _joined(parts), True)]
+        stores = tuple(
+            posixpath.dirname(name) + "/"
+            for name in files
+            if posixpath.basename(name) in _ZARR_MARKS[:2]
+        )
+
+        def whole(name: str) -> str:
+            owners = [store[:-1] for store in stores if name.startswith(store)]
+            return min(owners, key=len) if owners else re.sub(r"(?<=\.zarr)/.*", "", name)
+
+        def is_input(name: str) -> bool:
+            details = files.get(name, {"type": "directory"})
+            return not (
+                self._is_excluded(location / name, details) or _is_ours(location / name, details)
+            )
+
+        names = dict.fromkeys(whole(name) for name in files if not is_hidden(name))
+        chosen, warnings = choose_files(list(filter(is_input, names)), location)
+        self.warnings += warnings
+        entries: list[Entry] = []
+        for name in chosen:
+            if name in files:
+                entries.append(self._entry(location / name, _followed(location, files[name])))
+            else:
+                entries += self._folder(location / name)
+        return entries
+
+    def _is_excluded(self, location: Location, details: dict[str, Any]) -> bool:
+        if not self._places:
+            return False
+        # Comparing places takes many system calls, so a plain file is judged by its folder.
+        linked = details.get("islink") or details.get("nlink", 1) > 1
+        if not linked and location.name.casefold() not in self._excluded_names:
+            location = location.parent
+        if location not in self._excluded_folders:
+            place = Place(location)
+            self._excluded_folders[location] = any(outer.holds(place) for outer in self._places)
+        return self._excluded_folders[location]
+
+    def _entry(self, location: Location, details: dict[str, Any]) -> Entry:
+        entry = _stamped(location, details)
+        sidecars = []
+        for name in self._beside(location):
+            sidecar = location.parent / name
+            try:
+                sidecars.append(_stamped(sidecar, sidecar.filesystem.info(sidecar.path)))
+            except (OSError, InputError):
+                continue  # A server that cannot be listed has to be asked for each name.
+        if not sidecars:
+            return entry
+        places = tuple(sidecar.location for sidecar in sidecars)
+        return Entry(location, entry.size, _joined([entry, *sidecars]), sidecars=places)
+
+    def _beside(self, location: Location) -> Sequence[str]:
+        """Return the names that a file's sidecars have, or may have."""
+        wanted = sidecar_names(location.name)
+        if not wanted or (not location.is_local and re.search(r"\?|::", location.url)):
+            return []
+        folder = location.parent
+        if folder not in self._contents:
+            try:
+                listed = None if folder.url.startswith("http") else folder.names()
+            except OSError:
+                listed = None
+            self._contents[folder] = {name.lower(): name for name in listed} if listed else None
+        if (contents := self._contents[folder]) is None:
+            return wanted
+        return [contents[name.lower()] for name in wanted if name.lower() in contents]
+
+
+def _is_ours(location: Location, details: dict[str, Any], is_store: bool = False) -> bool:
+    """Whether this is a grid or a model that dsplines wrote."""
+    if is_store or details["type"] == "directory":
+        return any(key.startswith("dsplines") for key in root_attributes(location) or {})
+    if location.suffix not in _GRID_SUFFIXES or not (size := details.get("size")):
+        return False
+    starts = dict.fromkeys([0, max(size - _ATTRIBUTE_BYTES, 0)])
+    ends = (location.read_bytes(start, min(start + _ATTRIBUTE_BYTES, size)) for start in starts)
+    return any(map(_OUR_ATTRIBUTE.search, ends))
+
+
+def _followed(location: Location, details: dict[str, Any]) -> dict[str, Any]:
+    """Describe what a link points to, since that is what may change."""
+    if details.get("islink"):
+        return dict(location.filesystem.info(details["name"]))
+    return details
+
+
+def _sibling(location: Location, path: str) -> Location:
+    """Return the location of another path in the same file system."""
+    if location.is_local or is_url(path):
+        return Location(path, location.storage_options)
+    # The rest of the URL may hold the host and the credentials.
+    before, _, after = location.url.rpartition(location.path.strip("/"))
+    return Location(before + path.strip("/") + after, location.storage_options)
+
+
+def _stamped(location: Location, details: dict[str, Any]) -> Entry:
+    if details["type"] != "file":
+        raise InputError(
+            f"{location} is not a regular file. Points are read more than once, so a pipe must "
+            "be saved to a file first."
+        )
+    stamp = " ".join(str(details[key]) for key in _STAMP_KEYS if details.get(key))
+    return Entry(location, int(details.get("size") or 0), stamp)
+
+
+def _joined(parts: Sequence[Entry]) -> str:
+    """Return one stamp for several files, which is empty if that of any is."""
+    if not all(part.stamp for part in parts):
+        return ""
+    states = repr([(str(part.location), part.size, part.stamp) for part in parts])
+    return hashlib.sha256(states.encode()).hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""A reader for each format of file, but for text and xarray's."""

@@ -1,0 +1,222 @@
+"""LAS and LAZ point clouds, read by ranges of points. The header's bounds are never used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import laspy
+import lazrs
+import numpy as np
+
+from dsplines.core.crs import parse_crs, transformer
+from dsplines.errors import InputError
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.clean import Rows
+from dsplines.readers.columns.choice import Choice
+from dsplines.readers.columns.heading import Heading
+from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.files.file_access import open_file
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.files.listing import Entry
+from dsplines.readers.formats.las_chunks import Chunk, chunks_within, read_chunk, varying_chunks
+from dsplines.readers.formats.las_crs import read_crs, read_height_units
+from dsplines.storage.location import Location
+
+# Multiples of 50,000, the usual LAZ chunk, so that no task decodes points that it then skips.
+# A read is of an even number of chunks, which two cores share equally.
+_PART_POINTS, _READ_POINTS = 1_000_000, 500_000
+_NOISE_CLASSES = (7, 18)
+#: Where the header has its version, and its counts of plain and of extended records.
+_MINOR_VERSION, _RECORD_COUNT, _EXTENDED_COUNT = slice(25, 26), slice(100, 104), slice(243, 247)
+#: The least size of a record, and far more of them than any writer makes.
+_RECORD_BYTES, _MOST_RECORDS = 54, 100_000
+_DECODING_ERRORS = (laspy.LaspyException, lazrs.LazrsError, ValueError, EOFError)
+
+
+@dataclass(frozen=True)
+class _PointRange:
+    location: Location
+    start: int
+    rows: int
+    choice: Choice
+    classes: tuple[int, ...] | None
+    keep_noise: bool
+    #: Where chunks vary in size, these are read in place of the range.
+    chunks: Sequence[Chunk] = ()
+
+    def read(self) -> Iterator[Rows]:
+        fields = laspy.DecompressionSelection
+        selection = fields.all()
+        if {self.choice.names[at] for at in self.choice.used} <= {"x", "y", "z"}:
+            # A field that is not selected is not refused: it reads as wrong values.
+            selection = fields.base() | fields.Z | fields.CLASSIFICATION | fields.FLAGS
+        with open_file(self.location) as file:
+            try:
+                if self.chunks:
+                    header = laspy.LasHeader.read_from(file, read_evlrs=False)
+                    for chunk in self.chunks:
+                        yield self._kept(read_chunk(chunk, header, file, selection))
+                    return
+                reader = laspy.LasReader(
+                    file,
+                    closefd=False,
+                    laz_backend=laspy.LazBackend.LazrsParallel,
+                    read_evlrs=False,
+                    decompression_selection=selection,
+                )
+                if self.start:
+                    reader.seek(self.start)
+                for done in range(0, self.rows, _READ_POINTS):
+                    wanted = min(_READ_POINTS, self.rows - done)
+                    points = reader.read_points(wanted)
+                    if len(points) < wanted:
+                        raise EOFError("it ends before its last point")
+                    yield self._kept(points)
+            except _DECODING_ERRORS as error:
+                raise _damaged(self.location, error) from None
+
+    def _kept(self, points: Any) -> Rows:
+        classes = np.asarray(points.classification, dtype=np.uint8)
+        counts, dropped = np.bincount(classes), {}
+
+        def without(faults: np.ndarray, reason: str) -> Any:
+            if count := int(np.count_nonzero(faults)):
+                dropped[reason] = count
+            return _taken(points, np.flatnonzero(~faults)) if count else points
+
+        if self.classes is not None:
+            others = ~np.isin(np.arange(len(counts)), self.classes)
+            points = without(others.take(classes), "other class")
+        if not self.keep_noise:
+            points = without(np.asarray(points.withheld, dtype=bool), "withheld")
+            if self.classes is None:  # Noise that is asked for by class is wanted.
+                low, high = (np.asarray(points.classification) == one for one in _NOISE_CLASSES)
+                points = without(low | high, "noise")
+        columns = {at: np.asarray(points[self.choice.names[at]]) for at in self.choice.used}
+        seen = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
+        return replace(self.choice.rows(columns), dropped=dropped, classes=seen)
+
+
+def _taken(points: Any, rows: np.ndarray) -> Any:
+    """Some of the points. Taking whole records is several times faster than indexing them."""
+    fields = points.array.take(rows), points.point_format
+    return laspy.ScaleAwarePointRecord(*fields, points.scales, points.offsets)
+
+
+def plan_las(
+    entry: Entry,
+    options: ReadOptions,
+    region: Sequence[float] | None = None,
+    beside: str | None = None,
+) -> FilePlan:
+    """Plan a LAS or LAZ file from its header. `beside` is the CRS in its .prj."""
+    location = entry.location
+    if options.time is not None or options.stations is not None:
+        raise InputError(
+            f"{location} is a point cloud, not readings: leave out time= and stations=."
+        )
+    with open_file(location) as file:
+        try:
+            _check_records(entry, file)
+            header = laspy.LasHeader.read_from(file, read_evlrs=True)
+            _check_length(entry, header, file)
+            crs, problem = read_crs(header)
+            stated = None if crs is None else crs.srs
+            chunks = every = varying_chunks(header, file)
+            if chunks and (
+                box := _in_file(region, stated or beside or options.crs, options.to_crs)
+            ):
+                chunks = chunks_within(chunks, header, file, box)
+        except InputError:
+            raise
+        except _DECODING_ERRORS as error:
+            raise _damaged(location, error) from None
+    if not (np.all(np.isfinite([header.scales, header.offsets])) and np.all(header.scales)):
+        raise _damaged(location, f"its scales are {header.scales} and offsets {header.offsets}")
+
+    dimensions = header.point_format.dimensions
+    names = ["x", "y", "z", *(field.name for field in dimensions[3:] if field.num_elements == 1)]
+    wanted = replace(options, columns=options.columns or ("x", "y", "z"))
+    choice = choose_columns(Heading(str(location), names, [True] * len(names)), wanted)
+    decisions = ["The sites are those of the LAS records."]
+    if chunks != every:
+        decisions.append(
+            f"{len(chunks or ())} of its {len(every or ())} COPC nodes meet the region."
+        )
+    warnings = choice.warnings
+    if problem and options.crs is None and beside is None:
+        warnings += (f"{location}: {problem}, so it has none here. Give it with crs=.",)
+    units = read_height_units(header, crs)
+    choice = replace(choice, units={2: units} if units else {}, crs=stated, warnings=warnings)
+    # A pulse's GPS time does not make a point cloud a long table.
+    contents = replace(
+        choice.contents(str(location)), unused_time=None, spare=(), decisions=tuple(decisions)
+    )
+    compressed = bool(header.are_points_compressed)
+    count, size = header.point_count, _PART_POINTS
+    whole = _PointRange(location, 0, count, choice, options.classes, options.keep_noise)
+    if chunks is None:
+        parts = [
+            replace(whole, start=at, rows=min(size, count - at)) for at in range(0, count, size)
+        ]
+        return FilePlan(
+            location, parts, contents, compressed, replace(whole, rows=min(count, FIRST_ROWS // 2))
+        )
+    groups: list[list[Chunk]] = []
+    rows = size
+    for chunk in chunks:
+        if rows + chunk.points > size:
+            groups, rows = [*groups, []], 0
+        groups[-1].append(chunk)
+        rows += chunk.points
+    parts = [
+        replace(whole, rows=sum(one.points for one in group), chunks=group) for group in groups
+    ]
+    return FilePlan(location, parts, contents, compressed, partial=chunks != every)
+
+
+def _in_file(region: Sequence[float] | None, crs: Any, delivered: Any) -> Sequence[float] | None:
+    """Return a box in the file's CRS around a region in the delivered one; None if in doubt."""
+    if region is None or (delivered is not None and crs is None):
+        return None
+    west, east, south, north = region
+    if delivered is not None:
+        move = transformer(parse_crs(delivered), parse_crs(crs))
+        west, south, east, north = move.transform_bounds(west, south, east, north, densify_pts=101)
+    elif crs is not None and parse_crs(crs).is_geographic and max(-west, east) > 180:
+        return None  # The file may count its longitudes from another meridian.
+    box = west, east, south, north
+    return box if np.isfinite(box).all() and west <= east else None
+
+
+def _check_records(entry: Entry, file: Any) -> None:
+    """Refuse counts of records that the file has no room for: laspy would try to read them all."""
+    head = file.read(_EXTENDED_COUNT.stop)
+    file.seek(0)
+    counts = [head[_RECORD_COUNT], head[_EXTENDED_COUNT] if head[_MINOR_VERSION] >= b"\4" else b""]
+    if max(int.from_bytes(count, "little") for count in counts) > min(
+        entry.size // _RECORD_BYTES, _MOST_RECORDS
+    ):
+        raise _damaged(entry.location, "its header counts more records than it can hold")
+
+
+def _check_length(entry: Entry, header: Any, file: Any) -> None:
+    """Refuse a cut-off file now, since reading it would only give fewer points."""
+    start, count = header.offset_to_point_data, header.point_count
+    if not header.are_points_compressed:
+        held = max(entry.size - start, 0) // header.point_format.size
+        if held < count:
+            raise _damaged(entry.location, f"it holds {held:,} of its {count:,} points")
+        if held and not count and not header.number_of_evlrs:
+            raise _damaged(entry.location, f"its header counts no points, but {held:,} follow")
+    elif count:
+        file.seek(start)
+        chunk_table = int.from_bytes(file.read(8), "little", signed=True)
+        if max(chunk_table, start) + 8 > entry.size or count > 1000 * entry.size:
+            raise _damaged(entry.location, f"it ends before the last of its {count:,} points")
+
+
+def _damaged(location: Location, cause: object) -> InputError:
+    return InputError(f"{location} is cut off (truncated) or damaged: {cause}. Copy it again.")

@@ -1,0 +1,102 @@
+"""Rasters as points, one at the centre of each cell that has a value."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsplines.core.batch import BATCH_ROWS
+from dsplines.errors import InputError, require
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.clean import Rows
+from dsplines.readers.columns.choice import Choice
+from dsplines.readers.columns.heading import Heading
+from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.crs_agreement import stated_crs
+from dsplines.readers.files.file_access import local_files
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.files.listing import Entry
+
+#: A header can claim any size, and an empty file of that size would be read for days.
+_MOST_CELLS_IN_A_BYTE = 100_000
+#: The columns before those of the bands.
+_AXES = ("x", "y")
+
+
+@dataclass(frozen=True)
+class _RasterRows:
+    entry: Entry
+    driver: str
+    choice: Choice
+    lines: range
+    rows: int
+
+    def read(self) -> Iterator[Rows]:
+        with _opened(self.entry, self.driver) as raster:
+            most = max(min(BATCH_ROWS // len(self.choice.values), self.rows), 1)
+            across = min(raster.width, most)
+            for top in self.lines[:: most // across]:
+                lines = top, min(top + most // across, self.lines.stop)
+                for left in range(0, raster.width, across):
+                    yield self._window(raster, (lines, (left, min(left + across, raster.width))))
+
+    def _window(self, raster: Any, window: tuple[tuple[int, int], ...]) -> Rows:
+        line, cell = (axis.ravel() + 0.5 for axis in np.mgrid[tuple(slice(*w) for w in window)])
+        a, b, c, d, e, f = raster.transform[:6]
+        columns = {0: a * cell + b * line + c, 1: d * cell + e * line + f}
+        empty = np.ones(len(cell), dtype=bool)
+        for at in (at for at in self.choice.used if at >= len(_AXES)):
+            band = at - len(_AXES)
+            values = raster.read(band + 1, window=window, masked=True).ravel()
+            empty &= np.ma.getmaskarray(values)
+            scaled = values.astype(np.float64).filled(np.nan) * raster.scales[band]
+            columns[at] = scaled + raster.offsets[band]
+        return replace(self.choice.rows(columns), faults={"nodata": empty})
+
+
+@contextmanager
+def _opened(entry: Entry, driver: str) -> Iterator[Any]:
+    rasterio = require("rasterio", "geotiff", f"Reading the raster {entry.location}")
+    # GDAL reads the decimals of an ASCII grid in single precision unless told otherwise.
+    settings = {"DATATYPE": "Float64"} if driver in ("AAIGrid", "GRASSASCIIGrid") else {}
+    suffix = ".tif" if driver == "GTiff" else ".asc"
+    with local_files(entry.location, suffix, entry.sidecars) as path:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            raster = rasterio.open(path, driver=driver, **settings)
+        with raster:
+            yield raster
+
+
+def plan_raster(entry: Entry, options: ReadOptions, driver: str) -> FilePlan:
+    """Plan a raster from its header. Only the one driver may open it."""
+    where = str(entry.location)
+    with _opened(entry, driver) as raster:
+        height, width = raster.shape
+        if raster.transform.is_identity:
+            raise InputError(
+                f"{where} is a raster that does not say where it lies: georeference it."
+            )
+        if height * width > _MOST_CELLS_IN_A_BYTE * entry.size:
+            raise InputError(f"{where} is damaged or empty: it claims {height * width:,} cells.")
+        bands = [name or f"band {at}" for at, name in enumerate(raster.descriptions, 1)]
+        names = [*_AXES, *(["z"] if bands == ["band 1"] else bands)]
+        units = {at: unit for at, unit in enumerate(raster.units, len(_AXES)) if unit}
+        crs = stated_crs(raster.crs.to_wkt(version="WKT2_2019")) if raster.crs else None
+    choice = choose_columns(Heading(where, names, [True] * len(names), units=units), options)
+    decision = f"It is a raster ({driver}): the centre of each cell with a value is a point."
+    choice = replace(
+        choice, crs=crs, basis="declaration", decisions=(decision, *choice.decisions[1:])
+    )
+    row = width * len(choice.values)
+    # Text has to be read from its start, and a remote file has to be fetched, by every task.
+    step = max(BATCH_ROWS // row, 1) if driver == "GTiff" and entry.location.is_local else height
+    stretches = [range(top, min(top + step, height)) for top in range(0, height, step)]
+    parts = [_RasterRows(entry, driver, choice, lines, len(lines) * row) for lines in stretches]
+    sample = replace(parts[0], rows=FIRST_ROWS)
+    return FilePlan(entry.location, parts, choice.contents(where), driver != "GTiff", sample)

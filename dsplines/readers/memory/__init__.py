@@ -1,0 +1,1 @@
+"""Points that the caller holds, in memory or in Dask."""

@@ -1,0 +1,112 @@
+"""Columns held by Dask, as delayed batches that keep the caller's graph."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from operator import call
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from dsplines.core.batch import BATCH_ROWS
+from dsplines.errors import InputError
+from dsplines.options.read_options import ReadOptions
+from dsplines.readers.clean import Cleaner, Rows
+from dsplines.readers.columns.choice import Choice
+from dsplines.readers.memory.lengths import check_shapes, is_lazy
+from dsplines.readers.settling import Scan
+
+#: For each stretch of rows, its part of each column, keyed by the column's position.
+Blocks = list[dict[int, Delayed]]
+
+
+def aligned_blocks(columns: dict[int, Any], choice: Choice, table: Any = None) -> Blocks:
+    """Cut columns, of which some are Dask arrays or series, into blocks that pair up.
+
+    `table` is the Dask DataFrame that they all come from, if there is one.
+    """
+    if table is not None:
+        # As one table, each file is read once, and only these columns of it.
+        labels = {at: column.name for at, column in columns.items()}
+        partitions = table[list(labels.values())].to_delayed()
+        return [{at: part[label] for at, label in labels.items()} for part in partitions]
+    # Series that are cut alike pair up without a pass to find their lengths.
+    cuts = {getattr(column, "divisions", None) for column in columns.values()}
+    if len(cuts) == 1 and None not in cuts:
+        parts = [column.to_delayed() for column in columns.values()]
+    else:
+        arrays = {at: _sized(column) for at, column in columns.items()}
+        check_shapes({choice.names[at]: array.shape for at, array in arrays.items()})
+        along = [list(axis) for axis in zip(*(a.chunks for a in arrays.values()), strict=True)]
+        chunks = common_chunks(along, BATCH_ROWS)
+        parts = [list(to_blocks(array, chunks).flat) for array in arrays.values()]
+    return [dict(zip(columns, block, strict=True)) for block in zip(*parts, strict=True)]
+
+
+def _sized(column: Any) -> Any:
+    """Return a column as a Dask array whose chunks have known sizes."""
+    if not is_lazy(column):
+        if hasattr(column, "iloc") and not isinstance(column.dtype, np.dtype):
+            column = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return dask.array.from_array(np.asanyarray(column), chunks=BATCH_ROWS, name=False)
+    if hasattr(column, "divisions"):
+        return column.to_dask_array(lengths=True)
+    return column.copy().compute_chunk_sizes() if math.isnan(column.size) else column
+
+
+def common_chunks(along: list[list[tuple[int, ...]]], rows: int) -> list[tuple[int, ...]]:
+    """Return chunks that respect all the given ones along each axis, of `rows` values at most."""
+    # Chunks are only ever split: merging them could gather a whole array in one task.
+    edges = [
+        np.unique(np.concatenate([np.cumsum([0, *sizes]) for sizes in axis])) for axis in along
+    ]
+    chunks = [tuple(np.diff(axis).tolist()) or (0,) for axis in edges]
+    for axis in range(len(chunks)):
+        others = math.prod(max(sizes) for at, sizes in enumerate(chunks) if at != axis)
+        most = max(rows // max(others, 1), 1)
+        chunks[axis] = tuple(part for size in chunks[axis] for part in _split(size, most))
+    return chunks
+
+
+def to_blocks(array: Any, chunks: Sequence[tuple[int, ...]]) -> Any:
+    """Return a Dask array's blocks, after splitting, as an array of delayed objects."""
+    # Optimised one by one, columns with a common source would each compute it.
+    return array.rechunk(tuple(chunks), method="tasks").to_delayed(optimize_graph=False)
+
+
+def _split(size: int, most: int) -> list[int]:
+    count = max(-(-size // most), 1)
+    return [size * (part + 1) // count - size * part // count for part in range(count)]
+
+
+def delayed_rows(blocks: Blocks, choice: Choice) -> list[Delayed]:
+    """Return the delayed rows of each block."""
+    shared = delayed(partial(_rows, choice), traverse=False)
+    return [delayed(call)(shared, block) for block in blocks]
+
+
+def _rows(choice: Choice, block: dict[int, Any]) -> Rows:
+    columns = {at: _flat(column) for at, column in block.items()}
+    if len({len(column) for column in columns.values()}) > 1:
+        raise InputError("The Dask columns' partitions differ in length: put them in one table.")
+    return choice.rows(columns)
+
+
+def scan(rows: list[Delayed], options: ReadOptions) -> Scan:
+    """Compute the distinct times, and the stations that are unknown."""
+    found = [delayed(Scan.of)([part], options.time_step) for part in rows]
+    return Scan.of(delayed(list)(found).compute())
+
+
+def cleaned(rows: list[Delayed], cleaner: Cleaner) -> list[Delayed]:
+    """Return a delayed batch for each block's rows."""
+    shared = delayed(partial(cleaner), traverse=False)
+    return [delayed(call)(shared, part) for part in rows]
+
+
+def _flat(column: Any) -> Any:
+    return column if hasattr(column, "iloc") else np.asanyarray(column).reshape(-1)

@@ -1,0 +1,1 @@
+"""Dates and times, which sort the rows of a table into layers."""

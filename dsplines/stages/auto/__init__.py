@@ -1,1 +1,0 @@
-"""How `method="auto"` chooses a method and its settings."""

@@ -1,0 +1,1 @@
+"""Last: corrections along lines, residuals, the report and the store."""

@@ -1,0 +1,118 @@
+"""All that a fit leaves, in memory and in a store."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dsplines.core.batch import Batch, Mapped, PointSource, without
+from dsplines.core.crs import crs_name, parse_crs, same_crs
+from dsplines.core.layers import Layers
+from dsplines.core.types import Floats, Integers
+from dsplines.errors import InputError
+from dsplines.spline.model import Model
+from dsplines.spline.pyramid import Level
+from dsplines.storage import container, surface_store
+from dsplines.storage.location import Location
+from dsplines.wrappers.wrapping import Wrapping
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model with its wrapping, its labels and its report."""
+
+    model: Model
+    wrapping: Wrapping
+    crs: CRS | None
+    layers: Layers
+    report: dict[str, Any]
+    #: Rows of x, y and residual, at a sample of the first variable's points.
+    residuals: Floats
+
+    def finish(
+        self,
+        location: Location,
+        tables: Mapping[str, Level] | None = None,
+        update: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Complete a store that holds the model's blocks, and any further tables for an update."""
+        every = {**(tables or {}), **surface_store.tables_of(self.model)}
+        attributes, in_use = surface_store.describe(self.model, every)
+        wrapping, arrays = self.wrapping.describe()
+        crs = None if self.crs is None else self.crs.to_wkt()
+        attributes |= {"crs": crs, "report": self.report, "wrapping": wrapping, "update": update}
+        arrays["residuals"] = self.residuals
+        container.finish(location, surface_store.KIND, attributes, self.layers, arrays, in_use)
+
+    @classmethod
+    def open(cls, location: Location) -> Fitted:
+        """Open a stored surface, reading none of its blocks yet."""
+        return cls.load(location, *container.open_model(location)[1:])
+
+    @classmethod
+    def load(cls, location: Location, attributes: Mapping[str, Any], layers: Layers) -> Fitted:
+        """Like `open`, given what `container.open_model` found."""
+        read = partial(container.read_array, location, attributes)
+        wrapping = (
+            Wrapping.restore(attributes["wrapping"], read)
+            if "wrapping" in attributes
+            else Wrapping()
+        )
+        crs = attributes["crs"] and parse_crs(attributes["crs"])
+        model = surface_store.load(location, attributes)
+        return cls(model, wrapping, crs, layers, attributes["report"], read("residuals"))
+
+    def open_points(self, data: Any, options: Mapping[str, Any]) -> PointSource:
+        """Open points to compare with the surface, with its layers' numbers and its covariates."""
+        from dsplines.stages.prepare.inputs import open_input
+        from dsplines.stages.update.manifest import renumbering
+
+        names = self.wrapping.covariates
+        source, _, _ = open_input(data, {"covariates": list(names) or None} | dict(options))
+        ours, theirs = self.layers, source.layers
+        if set(source.covariates) != set(names):
+            raise InputError(
+                f"The surface's covariates are {list(names)}. Give just those in covariates=."
+            )
+        if self.crs and source.crs and not same_crs(self.crs, source.crs):
+            raise InputError(
+                f"The data are in {crs_name(source.crs)}, and the surface in {crs_name(self.crs)}. "
+                "Reproject them with to_crs=."
+            )
+        numbers = np.arange(theirs.count)
+        kinds = [
+            [labels.dtype.kind for labels in each.dimensions.values()] for each in (ours, theirs)
+        ]
+        if kinds[0] == kinds[1] and len(kinds[0]) == 1 and len(ours.names) == len(theirs.names):
+            numbers = renumbering(theirs, ours)
+        elif theirs.count != ours.count:
+            raise InputError(
+                f"The data have {theirs.count} values at a site, and the surface has "
+                f"{ours.count}. Choose the same ones, with columns= and time=."
+            )
+        if (numbers < 0).all():
+            raise InputError(
+                "The surface has none of the data's times. Check time= and time_step=."
+            )
+        from dask.delayed import delayed
+
+        match = partial(
+            _matched, numbers, ours.count > 1, [source.covariates.index(name) for name in names]
+        )
+        pieces = [Mapped(piece, match, slow=False) for piece in source.pieces]
+        lazy = [delayed(match, pure=False)(part) for part in source.delayed]
+        return replace(source, pieces=list(pieces), delayed=lazy, layers=ours, covariates=names)
+
+
+def _matched(numbers: Integers, layered: bool, order: list[int], batch: Batch) -> Batch:
+    layer = numbers[np.zeros(batch.rows, np.int64) if batch.layer is None else batch.layer]
+    covariates = None if batch.covariates is None else batch.covariates[:, order]
+    batch = replace(batch, layer=layer if layered else None, covariates=covariates)
+    return without(batch, layer < 0, "at a time that the surface lacks")

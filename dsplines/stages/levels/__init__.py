@@ -1,0 +1,1 @@
+"""Third: fitting the blocks of each level."""

@@ -1,0 +1,1 @@
+"""Second: the method, the mesh and the blocks."""

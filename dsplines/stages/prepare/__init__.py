@@ -1,0 +1,1 @@
+"""First: reading the points, and turning them into those that the spline is fitted to."""

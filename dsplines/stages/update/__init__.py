@@ -1,0 +1,1 @@
+"""What a fit may keep of an earlier one."""

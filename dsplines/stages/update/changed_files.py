@@ -1,0 +1,400 @@
+"""Refits only what has changed since a store was fitted.
+
+The changed files' earlier and present extents mark the stale blocks. Other files are read only
+where those blocks and their halos reach them. With covariates or a chart, a point can change its
+whole layer, so layers are then stale as wholes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsplines.core.batch import Batch, Mapped, Piece, PointSource
+from dsplines.core.crs import same_crs
+from dsplines.core.layers import Layers
+from dsplines.core.types import Integers
+from dsplines.local import outliers
+from dsplines.options.fit_options import FitOptions
+from dsplines.readers import Entry
+from dsplines.runtime.workspace import Workspace
+from dsplines.spline.mesh import NO_BOXES, Boxes, Mesh, grown, rescaled
+from dsplines.spline.model import Model
+from dsplines.spline.pyramid import Level
+from dsplines.stages.fit_run import SMALL_JOB, Sized
+from dsplines.stages.levels.block_tables import BlockTables, Earlier
+from dsplines.stages.levels.shuffle_points import Supply
+from dsplines.stages.plan.design import Design
+from dsplines.stages.plan.planner import Planner, find_region, needs_globe
+from dsplines.stages.prepare.additions import Additions
+from dsplines.stages.prepare.drop_outliers import drop_outliers
+from dsplines.stages.prepare.sample import draw_sample, measure_density
+from dsplines.stages.prepare.survey import Survey, Tally, add_up, survey
+from dsplines.stages.prepare.transform_points import PointTransformer
+from dsplines.stages.update.manifest import Difference, Manifest, manifest_of, renumbering, tally_of
+from dsplines.wrappers.transforms import component_layers
+from dsplines.wrappers.wrapping import Wrapping
+
+#: New points whose spacing differs from the earlier ones' by this factor would get other cells.
+_UNSUITED = 2.0
+#: In cells, for the estimate that a dry run gives.
+_USUAL_HALO = 12
+
+
+class CannotUpdateError(Exception):
+    """The store has to be fitted afresh. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """What an earlier fit left."""
+
+    manifest: Manifest
+    settings: Mapping[str, Any]
+    layers: Layers
+    crs: Any
+    wrapping: Wrapping
+    tables: Mapping[str, Level]
+
+
+def _renumbered(numbers: Integers, layered: bool, batch: Batch) -> Batch:
+    layer = numbers[np.zeros(batch.rows, np.int64) if batch.layer is None else batch.layer]
+    return replace(batch, layer=layer if layered else None)
+
+
+class Update:
+    """One update of a store. It is the `Reuse` of its fit."""
+
+    def __init__(
+        self,
+        stored: Stored,
+        entries: Sequence[Entry],
+        open_files: Callable[[Sequence[Entry]], PointSource],
+        workspace: Workspace,
+    ) -> None:
+        self._stored = stored
+        self._open_files = open_files
+        self._workspace = workspace
+        self._geographic = bool(stored.crs and stored.crs.is_geographic)
+        self._entries = {str(entry.location): entry for entry in entries}
+        #: The surveyed pieces of each file that has been read.
+        self.read: dict[str, list[Piece | Batch]] = {}
+        #: All that is worth a warning, and the part that the readers have given already.
+        self.warnings: list[str] = []
+        self.reader_warnings: list[str] = []
+        difference = Difference.of(entries, stored.manifest)
+        if not difference.kept and not stored.layers.dimensions:
+            raise CannotUpdateError("every input has changed")
+        fresh = self._open(difference.fresh) if difference.fresh else None
+        self.layers = self._join_layers(difference, fresh)
+        self._numbers = renumbering(stored.layers, self.layers)
+        self.manifest = {
+            path: stored.manifest[path] | {"tally": tally_of(stored.manifest[path], self._numbers)}
+            for path in (str(entry.location) for entry in difference.kept)
+        }
+        if fresh is not None:
+            self.manifest |= self._survey(difference.fresh, fresh)
+            self.reader_warnings = fresh.warnings
+            self.warnings += fresh.warnings
+        self._fresh = [str(entry.location) for entry in difference.fresh]
+        self._changed = [
+            tally_of(stored.manifest[path], self._numbers) for path in difference.outdated
+        ]
+        self._changed += [tally_of(self.manifest[path]) for path in self._fresh]
+        self._region_moved = False
+        self._whole_layers = bool(stored.wrapping.covariates or stored.wrapping.chart)
+
+    def _open(self, entries: Sequence[Entry]) -> PointSource:
+        source, stored = self._open_files(entries), self._stored
+        if not source.pieces:
+            return source
+        if source.crs is not None and not (
+            stored.crs is not None and same_crs(source.crs, stored.crs)
+        ):
+            raise CannotUpdateError("a new input is in another CRS")
+        if (source.crs is None) != (stored.crs is None):
+            raise CannotUpdateError("not all the inputs state their CRS")
+        ours, theirs = source.layers, stored.layers
+        kinds = [
+            [(name, labels.dtype.kind) for name, labels in each.dimensions.items()]
+            for each in (ours, theirs)
+        ]
+        units = [
+            [each.attributes.get(name, {}).get("units") for name in each.names]
+            for each in (ours, theirs)
+        ]
+        if ours.names != theirs.names or kinds[0] != kinds[1] or units[0] != units[1]:
+            raise CannotUpdateError("a new input has other variables, units or dimensions")
+        pairs = zip(ours.dimensions.values(), theirs.dimensions.values(), strict=True)
+        if len(ours.dimensions) > 1 and not all(np.array_equal(*pair) for pair in pairs):
+            raise CannotUpdateError("a new input has other labels")
+        return source
+
+    def _join_layers(self, difference: Difference, fresh: PointSource | None) -> Layers:
+        """The earlier labels, less those that only outdated files had, and the new ones."""
+        layers, manifest = self._stored.layers, self._stored.manifest
+        if len(layers.dimensions) != 1:
+            return layers
+        ((name, labels),) = layers.dimensions.items()
+
+        def steps(paths: Sequence[str]) -> set[int]:
+            return {
+                layer % len(labels)
+                for path in paths
+                for layer, _ in tally_of(manifest[path]).layers
+            }
+
+        gone = steps(difference.outdated) - steps(
+            [str(entry.location) for entry in difference.kept]
+        )
+        labels = np.delete(labels, sorted(gone))
+        if fresh is not None and fresh.pieces:
+            new = fresh.layers.dimensions[name]
+            labels = (
+                new
+                if np.isin(labels, new).all()
+                else labels
+                if np.isin(new, labels).all()
+                else np.union1d(labels, new)
+            )
+        if not len(labels):
+            raise CannotUpdateError("no points are left")
+        return replace(layers, dimensions={name: labels})
+
+    def _survey(self, entries: Sequence[Entry], source: PointSource) -> Manifest:
+        pieces = source.pieces
+        if pieces and len(self.layers.dimensions) == 1:
+            renumber = partial(
+                _renumbered, renumbering(source.layers, self.layers), self.layers.count > 1
+            )
+            pieces = [Mapped(piece, renumber) for piece in pieces]
+        source = replace(source, pieces=pieces, layers=self.layers)
+        workspace, name = self._workspace, f"survey {len(self.read)}" if self.read else "survey"
+        small = workspace.scratch is None or sum(piece.rows for piece in pieces) <= SMALL_JOB
+        found = survey(
+            source,
+            workspace.runner,
+            gather=small,
+            scratch=None if small else workspace.scratch,
+            name=name,
+        )
+        paths = [str(entry.location) for entry in entries]
+        self.read |= {path: [] for path in paths}
+        for piece in found.pieces:
+            self.read[paths[piece.file or 0]].append(piece)
+        return manifest_of(entries, [piece.file for piece in pieces], found.tallies)
+
+    def _part(self, paths: Sequence[str]) -> Survey:
+        """The survey of some files, which are read now if they have not been."""
+        if unread := [self._entries[path] for path in paths if path not in self.read]:
+            self._survey(unread, self._open(unread))
+        part = add_up(
+            [tally_of(self.manifest[path]) for path in paths], self.layers, self._geographic
+        )
+        return replace(part, pieces=[piece for path in paths for piece in self.read[path]])
+
+    def _with_layers(self, layers: set[int]) -> list[str]:
+        records = self.manifest.items()
+        return [
+            path
+            for path, record in records
+            if layers & {layer for layer, _ in tally_of(record).layers}
+        ]
+
+    @property
+    def _touched(self) -> set[int]:
+        return {layer for tally in self._changed for layer, _ in tally.layers} - {-1}
+
+    def size_up(self, given: FitOptions, additions: Additions) -> Sized:
+        """Plan the fit with the earlier settings, and the region of all of today's points."""
+        stored = self._stored
+        kept = {
+            name: value
+            for name, value in stored.settings.items()
+            if name not in ("region", "cells")
+        }
+        options = FitOptions(**kept, region=given.region)
+        whole = add_up(
+            [tally_of(record) for record in self.manifest.values()], self.layers, self._geographic
+        )
+        if not whole.count:
+            raise CannotUpdateError("no points are left")
+        region, before = find_region(options, whole), stored.settings["region"]
+        if needs_globe(region, self._geographic) != needs_globe(before, self._geographic) or (
+            self._geographic and abs(region[0] - before[0]) > 180
+        ):
+            raise CannotUpdateError("the region has moved far on the globe")
+        self._region_moved = list(region) != list(before)
+        if self._whole_layers and self._region_moved:
+            raise CannotUpdateError("the region of a fit with covariates or a chart has changed")
+        part = self._part(self._with_layers(self._touched) if self._whole_layers else self._fresh)
+        is_new = part.count > 0
+        if not is_new:
+            # The plan needs a sample, though it will choose nothing from it.
+            counts = {
+                path: sum(dict(tally_of(record).layers).values())
+                for path, record in self.manifest.items()
+            }
+            part = self._part(
+                [min((path for path in counts if counts[path]), key=counts.__getitem__)]
+            )
+        sample = draw_sample(part, self._workspace.runner)
+        planner = Planner.of(options, replace(whole, pieces=part.pieces), sample, region)
+        # The sample is of a part, which stands for the whole.
+        share = part.layer_counts[sample.layers].sum() / whole.layer_counts[sample.layers].sum()
+        sites = planner.density.count / float(share)
+        planner = replace(planner, density=replace(planner.density, count=sites))
+        if is_new and not stored.wrapping.chart:
+            self._compare_spacing(planner, part)
+        return Sized(planner, additions.placed(region, self._geographic), None, {}, is_partial=True)
+
+    def _compare_spacing(self, planner: Planner, part: Survey) -> None:
+        areas = measure_density(planner.sample, part, part.bounds, planner.x_scale).areas
+        spacing = math.sqrt(np.median(areas) * planner.x_scale)
+        if part.count > 100 and not 1 / _UNSUITED < spacing / planner.spacing < _UNSUITED:
+            self.warnings.append(
+                f"The new points are about {spacing:.3g} apart, and the store's settings were "
+                f"chosen for {planner.spacing:.3g}. They are kept, so that the rest stays the "
+                "same; force=True chooses them afresh."
+            )
+
+    @property
+    def block_cells(self) -> int:
+        """The side of the earlier blocks."""
+        return self._stored.tables["spline0"].tiling.block_columns
+
+    def _inner_numbers(self, wrapping: Wrapping) -> Integers:
+        """For each layer of the earlier spline, its number now, or -1."""
+        before = replace(wrapping, steps=self._stored.wrapping.steps).inner_layers(
+            np.arange(len(self._numbers))
+        )
+        now = replace(wrapping, steps=math.prod(self.layers.shape)).inner_layers(
+            self._numbers.clip(0)
+        )
+        numbers = np.empty(sum(map(len, before)), np.int64)
+        for old, new, number in zip(before, now, self._numbers, strict=True):
+            numbers[old] = new if number >= 0 else -1
+        return numbers
+
+    @property
+    def wrapping(self) -> Wrapping:
+        """The earlier wrapping, with the effects of the layers that are still there."""
+        earlier = self._stored.wrapping
+        if earlier.effects is None:
+            return earlier
+        numbers = self._inner_numbers(replace(earlier, chart=None))
+        count = component_layers(self.layers, earlier.transforms).count
+        effects = np.zeros((count, *earlier.effects.shape[1:]))
+        effects[numbers[numbers >= 0]] = earlier.effects[numbers >= 0]
+        return replace(earlier, effects=effects)
+
+    def _extent(self, tally: Tally, mesh: Mesh, wrapping: Wrapping) -> Boxes:
+        """The cells of the spline that some points lie in, or may change."""
+        layers = np.array([layer for layer, _ in tally.layers if layer >= 0], np.int64)
+        if not len(layers):
+            return NO_BOXES
+        inner = np.concatenate(wrapping.inner_layers(layers))
+        span = 4 * max(mesh.columns, mesh.rows, 4 * self.block_cells)
+        if self._whole_layers:
+            return grown(mesh.tiling(0, 1).whole(inner), span)
+        _, y, *ways = np.array(tally.extremes[0])
+        # Of the ways to write the longitudes, the narrowest is in one piece.
+        x = min(ways, key=np.ptp)
+        shift = mesh.wrap(x.mean(keepdims=True)) - x.mean()
+        origin_x, origin_y, x_factor, y_factor = mesh.transform
+        cells = np.floor(np.r_[(x + shift - origin_x) * x_factor, (y - origin_y) * y_factor])
+        box = (cells.clip(-(2.0**40), 2.0**40) + np.array([-1, 2, -1, 2])).astype(np.int64)
+        return np.asarray(np.c_[inner, np.tile(box, (len(inner), 1))])
+
+    def estimate(self, model: Model) -> dict[str, int]:
+        """Count the earlier model's blocks and today's files that lie at or beside the changes."""
+        wrapping = replace(self._stored.wrapping, steps=math.prod(self.layers.shape))
+        changed = np.concatenate(
+            [NO_BOXES, *(self._extent(tally, model.mesh, wrapping) for tally in self._changed)]
+        )
+        numbers, stale, every = self._inner_numbers(wrapping), 0, 0
+        for depth, level in enumerate(model.levels):
+            boxes = level.tiling.boxes(level.blocks.keys)
+            boxes[:, 0] = numbers[boxes[:, 0]]
+            near = grown(rescaled(changed, depth), _USUAL_HALO)
+            stale += sum(_meet(box[None], near) for box in boxes)
+            every += len(boxes)
+        near = grown(changed, _USUAL_HALO + self.block_cells // 2)
+        files = sum(
+            _meet(self._extent(tally_of(record), model.mesh, wrapping), near)
+            for record in self.manifest.values()
+        )
+        return {
+            "blocks_fitted": stale,
+            "blocks_kept": every - stale,
+            "files_read": files,
+            "files_kept": len(self.manifest) - files,
+        }
+
+    def prepare(
+        self, planner: Planner, transformer: PointTransformer, design: Design, tables: BlockTables
+    ) -> Supply:
+        """Give the tables the earlier blocks, and return a supply that reads files as needed."""
+        mesh, wrapping = design.mesh, transformer.wrapping
+        extents = {
+            path: self._extent(tally_of(record), mesh, wrapping)
+            for path, record in self.manifest.items()
+        }
+        changed = np.concatenate(
+            [NO_BOXES, *(self._extent(tally, mesh, wrapping) for tally in self._changed)]
+        )
+        layers = np.unique(np.concatenate([boxes[:, 0] for boxes in extents.values()]))
+        reach = 0
+        if planner.options.robust:
+            side = planner.spacing * math.sqrt(outliers.POINTS_PER_CELL) / planner.size_of(mesh)
+            reach = math.ceil((outliers.LIMITS.reach + 2) * side * 2)
+        tables.earlier = Earlier(
+            self._stored.tables, self._inner_numbers(wrapping), grown(changed, reach)
+        )
+        if reach and self._region_moved:
+            moved = tables.moved_edges("spline0", mesh.tiling(0, self.block_cells), layers)
+            tables.earlier = replace(
+                tables.earlier, changed=grown(np.concatenate([changed, moved]), reach)
+            )
+        transformed: dict[int, Mapped] = {}
+
+        def pieces(boxes: Boxes | None) -> Sequence[Piece | Batch]:
+            paths = [
+                path
+                for path, own in extents.items()
+                if boxes is None or _meet(grown(own, reach), boxes)
+            ]
+            part = self._part(paths)
+            found: list[Any] = part.pieces
+            if not transformer.is_idle:
+                found = [
+                    transformed.setdefault(id(piece), Mapped(piece, transformer)) for piece in found
+                ]
+            if reach and found:
+                bounds = planner.survey.bounds if wrapping.chart else self._bounds
+                around = replace(planner.survey, pieces=found, bounds=bounds)
+                return drop_outliers(replace(planner, survey=around), self._workspace).pieces
+            return found
+
+        return Supply(pieces, layers)
+
+    @property
+    def _bounds(self) -> Any:
+        tallies = [tally_of(record) for record in self.manifest.values()]
+        return add_up(tallies, self.layers, self._geographic).bounds
+
+
+def _meet(own: Boxes, boxes: Boxes) -> bool:
+    """Whether a file's boxes, which differ in layer only, overlap any of some others."""
+    if not len(own):
+        return False
+    _, west, east, south, north = own[0]
+    overlap = (
+        (boxes[:, 1] < east) & (boxes[:, 2] > west) & (boxes[:, 3] < north) & (boxes[:, 4] > south)
+    )
+    return bool(overlap.any() and np.isin(boxes[overlap, 0], own[:, 0]).any())
