@@ -27,7 +27,7 @@ from dsplines.spline.stencils import REACH
 #: needs a coarser level. A block of means has their number, and then their box.
 POINTS, ACTIVE, VOID = range(3)
 MEANS_BOX = slice(1, 5)
-#: A fitted block's summary ends with how many of its cells had each degree, and each of these flags.
+#: A fitted block's summary ends with how many of its cells had each degree, and each flag.
 FLAGS = {"grew": domain.GREW, "thinned": domain.THINNED, "fell_back": domain.FELL_BACK}
 DEGREES = slice(2, 3 + HIGHEST_DEGREE)
 FIT_SUMMARY = DEGREES.stop + len(FLAGS)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-#: The first items in the summary of a block of a spline: whether its numbers depend on a coarser level, and
+#: The summary of a spline's block starts with whether its numbers depend on a coarser level, and
 #: whether it leaves some of its ground to one.
 USES_COARSER, HAS_GAPS = range(2)
 

@@ -204,8 +204,9 @@ class BlockTables:
         """Fill a table with the blocks in `keys`, or else with all that have points.
 
         Earlier blocks are stale if they touch `stale`, or touch the boxes of an entry of
-        `also_stale` and have that item of its summary at its value or above. `loads` are the blocks' costs, in
-        points. `shuffle` gives the points of the blocks that touch some boxes, or of all.
+        `also_stale` and have that item of their summary at its value or above. `loads` are the
+        blocks' costs, in points. `shuffle` gives the points of the blocks that touch some boxes, or
+        of all.
         """
         tiling, location = work.tiling, self.store
         if location is not None and not (work.lasting or self.keep_all):
