@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,8 +27,9 @@ from dsplines.spline.pyramid import Level
 from dsplines.spline.segments import Segments
 
 #: The summary of a level's own fit in a block: whether it needs the coarser level, whether it
-#: leaves that anything, the number of its patches, and the most ancestors that one searched.
-PATCHES, SEARCHED = 2, 3
+#: leaves that anything, the number of its patches, the most ancestors that one searched, and
+#: whether the layer is a small one.
+PATCHES, SEARCHED, IS_SMALL = 2, 3, 4
 #: Its arrays: the coefficients and the variances, then the knots that need the coarser level, with
 #: its share and its leeway at each, and last whether each vertex leaves it anything.
 _COEFFICIENTS, _VARIANCES, _KNOTS, _RESTS, _LEEWAYS, _LEFT = range(6)
@@ -58,6 +59,8 @@ class Sources:
     tops: Integers
     #: The own fit of the next finer level, and this level's swept tiles.
     finer: Level | None
+    #: For each small layer, the box of vertices that need no support.
+    small: Mapping[int, Box]
     swept: Level | None = None
 
     @property
@@ -150,6 +153,10 @@ def _describe_vertices(
     """The vertices of a box, as `krige_vertices` takes them."""
     described = np.zeros((*wanted.shape, len(vertices.ITEMS)))
     described[..., vertices.WANTED] = wanted
+    if layer in sources.small:
+        west, east, south, north = sources.small[layer]
+        rows = slice(max(south - box[2], 0), max(north + 1 - box[2], 0))
+        described[rows, max(west - box[0], 0) : max(east + 1 - box[0], 0), vertices.SUPPORT] = 1
     if sources.swept is not None:
         paste(
             _whole_tiles(sources.swept, swept_tile.SHARE),
@@ -191,7 +198,7 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     own = tuple(slice(vertices.RIM + cells, -vertices.RIM) for cells in reversed(extra))
     nothing_left = np.zeros(wanted[own].shape, np.uint16)
     if not wanted[own].any():
-        return Product((0, 0, 0, 1), (*(_NOTHING,) * _LEFT, nothing_left))
+        return Product((0, 0, 0, 1, 0), (*(_NOTHING,) * _LEFT, nothing_left))
 
     depth = 0 if level == sources.tops[layer] else sources.effort[1]
     near = barriers.around(
@@ -201,7 +208,7 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     unswept = described[..., vertices.SWEPT_SHARE] < 1
     if wanted[own].all() and not unswept[own].any():
         spline = _swept_spline(sources, layer, grown_box(box, 1), PER_CELL - 1)
-        return Product((0, 0, 0, 1), (*spline, *(_NOTHING,) * (_LEFT - 2), nothing_left))
+        return Product((0, 0, 0, 1, 0), (*spline, *(_NOTHING,) * (_LEFT - 2), nothing_left))
 
     # The sums are kept from block to block, since few of them may be used and need clearing.
     # They are taken away meanwhile, so that an error cannot leave them half cleared.
@@ -238,7 +245,7 @@ def fit_block(sources: Sources, key: int, _: object) -> Product:
     _rooms.kept = room, held
     left = described[own][..., vertices.LEFT].astype(np.uint16)
     summary = arrays[_KNOTS].size > 0, bool(left.any()), count, int(room.domain.searched[0])
-    return Product(summary, (*arrays, left))
+    return Product((*summary, layer in sources.small), (*arrays, left))
 
 
 def _swept_spline(sources: Sources, layer: int, box: Box, inset: int) -> tuple[Floats, Floats]:

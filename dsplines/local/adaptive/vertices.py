@@ -15,9 +15,9 @@ from dsplines.spline.knots import PER_CELL
 from dsplines.spline.segments import NO_SEGMENTS, crosses
 
 #: What is known at each vertex beforehand: whether a finer level leaves it anything to do, whether
-#: a barrier is near, and the swept spline's share. The rest is filled in here: how well the sites
-#: support a patch, and whether the vertex leaves a coarser level anything.
-WANTED, BESIDE_BARRIER, SWEPT_SHARE, _SUPPORT, LEFT = ITEMS = range(5)
+#: a barrier is near, the swept spline's share, and whether it is to count as supported. Here its
+#: support is found otherwise, and whether it leaves a coarser level anything.
+WANTED, BESIDE_BARRIER, SWEPT_SHARE, SUPPORT, LEFT = ITEMS = range(5)
 #: The vertices around those that are fitted, whose nodes they pool.
 RIM = nodes.POOL_CELLS
 #: What a patch counts at a knot behind a barrier: nothing, unless no patch sees the knot.
@@ -69,7 +69,7 @@ def _read_domain(
 
 @helper
 def _kriged_share(vertex: Floats) -> float:
-    return float((1 - vertex[SWEPT_SHARE]) * max(vertex[_SUPPORT], vertex[BESIDE_BARRIER]))
+    return float((1 - vertex[SWEPT_SHARE]) * max(vertex[SUPPORT], vertex[BESIDE_BARRIER]))
 
 
 @helper
@@ -79,9 +79,10 @@ def _mark_nodes(around: Surroundings, task: Assignment, vertices: Floats, table:
     for row in range(rows):
         for column in range(columns):
             vertex, u, v = vertices[row, column], task.column + column, task.row + row
-            vertex[_SUPPORT] = 1.0
-            if vertex[SWEPT_SHARE] < 1 and not task.is_top:
-                vertex[_SUPPORT] = neighbours.support(around, u, v)
+            if task.is_top or vertex[SWEPT_SHARE] == 1:
+                vertex[SUPPORT] = 1.0
+            elif not vertex[SUPPORT]:
+                vertex[SUPPORT] = neighbours.support(around, u, v)
             inside = RIM <= row < rows - RIM and RIM <= column < columns - RIM
             if inside and vertex[WANTED] and _kriged_share(vertex):
                 for up in nodes.around(row):
@@ -162,7 +163,7 @@ def _fit_patches(
         for column in range(RIM, vertices.shape[1] - RIM):
             vertex, at, count = vertices[row, column], (column, row), 0
             if vertex[WANTED] and _kriged_share(vertex):
-                count = _read_domain(around, task, at, shapes[row], room, vertex[_SUPPORT] > 0)[1]
+                count = _read_domain(around, task, at, shapes[row], room, vertex[SUPPORT] > 0)[1]
             if count and summary[RANGE]:
                 nodes.choose(room.pool, table, column, row, count, summary[RELIEF])
                 patches.krige(around.sites, count, task.with_variance, task.is_exact, room)

@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from dsplines.blocks import barriers, changes, level_fit, level_join, site_blocks, swept_tile
-from dsplines.blocks.level_fit import OWN_REACH, RIM, SEARCHED, WANTED_REACH, Sources
-from dsplines.blocks.product import USES_COARSER
-from dsplines.blocks.site_blocks import MERGE_REACH, SITE_BOX, SITE_COUNT, AdaptiveLayout
+from dsplines.blocks.level_fit import IS_SMALL, OWN_REACH, RIM, SEARCHED, WANTED_REACH, Sources
+from dsplines.blocks.product import HAS_GAPS, USES_COARSER
+from dsplines.blocks.site_blocks import MERGE_REACH, SITE_BOX, SITE_COUNT, AdaptiveLayout, Box
 from dsplines.core.types import Integers
 from dsplines.local.adaptive.neighbours import ANCESTORS, FAR_CELLS, MOST_SITES
 from dsplines.local.recipe import AdaptiveRecipe
@@ -29,6 +29,9 @@ from dsplines.storage.surface_store import PLACES, spline_name
 
 #: The top level covers the region with no more cells along a side than this.
 _TOP_CELLS = 32
+#: A layer whose sites span no more cells than this is kriged on the finest level throughout, and
+#: so many cells beyond. Its patches see all of it anyway, and further levels would double its time.
+_SMALL_CELLS, _SMALL_MARGIN = 10, 2
 #: A cell costs about as much as moving so many points, to krige and to sweep.
 _PATCH_LOAD, _SWEEP_LOAD = 40, 8
 #: In cells: how far from its level's sites a block can be active.
@@ -55,12 +58,21 @@ def fit_adaptive_levels(supply: Supply, design: Design, tables: BlockTables) -> 
     )
 
     own: list[BlockTable] = []
-    for level in range(tops.max() + 1):
-        finer = own[-1] if own else None
+    layers = np.flatnonzero(tops >= 0)
+    while len(layers):
+        level, finer = len(own), own[-1] if own else None
         sources = Sources(
-            layout, level, [table.level for table in sites], tops, finer.level if finer else None
+            layout,
+            level,
+            [table.level for table in sites],
+            tops,
+            finer.level if finer else None,
+            {} if level else _small_layers(sites[0]),
         )
-        own.append(_fit_level(sources, sites, finer, tables))
+        own.append(table := _fit_level(sources, layers, sites, finer, tables))
+        # Ground that has no block borders on a block with gaps, unless the layer has none at all.
+        complete = np.setdiff1d(table.layers, table.layers[table.summary[:, HAS_GAPS] > 0])
+        layers = np.setdiff1d(layers[tops[layers] > level], complete)
     # Unless the store keeps them, the sites can make room for the joined levels.
     del sites, sources, finest, work
     tables.forget("sites")
@@ -139,6 +151,17 @@ def _site_boxes(sites: BlockTable, layers: Integers) -> Boxes:
     return np.asarray(boxes[np.isin(sites.layers, layers) & (sites.summary[:, SITE_COUNT] > 0)])
 
 
+def _small_layers(sites: BlockTable) -> dict[int, Box]:
+    """The layers that span few cells, each with its sites' box and a margin."""
+    boxes = _site_boxes(sites, sites.layers)
+    layers, starts = np.unique(boxes[:, 0], return_index=True)
+    lows = np.minimum.reduceat(boxes[:, 1::2], starts) - _SMALL_MARGIN
+    highs = np.maximum.reduceat(boxes[:, 2::2], starts) + _SMALL_MARGIN
+    is_small = (highs - lows).max(axis=1) <= _SMALL_CELLS + 2 * _SMALL_MARGIN
+    sides = np.stack([lows, highs], axis=-1).reshape(-1, 4)[is_small]
+    return dict(zip(layers[is_small].tolist(), map(tuple, sides.tolist()), strict=True))
+
+
 def _sweep_level(
     sources: Sources, sites: BlockTable, wanted_anew: Boxes, tables: BlockTables
 ) -> BlockTable:
@@ -152,16 +175,19 @@ def _sweep_level(
 
 
 def _fit_level(
-    sources: Sources, sites: list[BlockTable], finer: BlockTable | None, tables: BlockTables
+    sources: Sources,
+    layers: Integers,
+    sites: list[BlockTable],
+    finer: BlockTable | None,
+    tables: BlockTables,
 ) -> BlockTable:
     layout, level, tops = sources.layout, sources.level, sources.tops
     tiling, name = layout.mesh.tiling(level, layout.side), own_name(level)
-    layers = np.flatnonzero(tops >= level)
     lines = barriers.boxes_of(layout.barriers, level, layers, layout.side // 2)
     near_data = np.concatenate([_site_boxes(sites[level], layers), lines])
     keys = tiling.keys_in(
         np.concatenate(
-            [tiling.whole(np.flatnonzero(tops == level)), grown(near_data, _PATCH_REACH)]
+            [tiling.whole(layers[tops[layers] == level]), grown(near_data, _PATCH_REACH)]
         )
     )
 
@@ -187,12 +213,14 @@ def _fit_level(
     # top.
     touched = np.unique(sites[level].changed[:, 0])
     stale.append(tiling.whole(np.intersect1d(touched, np.flatnonzero(tops == level))))
+    stale.append(tiling.whole(np.intersect1d(touched, list(sources.small)).astype(np.int64)))
+    through_ancestors.append((tiling.whole(touched), IS_SMALL, 1))
     was_below_top = tables.dropped(f"sites{level + ANCESTORS}")[:, 0]
     stale.append(tiling.whole(np.setxor1d(np.flatnonzero(tops > level), was_below_top)))
 
     sizes = np.minimum(np.diff(tiling[:4])[::2], layout.side)
     function = partial(level_fit.fit_block, sources)
-    work = Work(named("fit", level), tiling, function, 4, changes.anywhere)
+    work = Work(named("fit", level), tiling, function, IS_SMALL + 1, changes.anywhere)
     loads = np.full(len(keys), _PATCH_LOAD * sizes.prod())
     own = tables.make(
         name, work, keys, np.concatenate(stale), loads=loads, also_stale=through_ancestors
