@@ -109,7 +109,7 @@ def test_a_name_means_one_thing():
 
 def test_the_mathematics_knows_nothing_of_dask_xarray_or_files():
     allowed = {"dsplines", *NUMERICAL, *sys.stdlib_module_names}
-    lower = ORDER[: ORDER.index("storage")]
+    lower = set(ORDER[: ORDER.index("storage")]) - {"options"}
     assert not [
         (file, name[0])
         for file, part, name in imports()

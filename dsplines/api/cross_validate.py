@@ -22,16 +22,11 @@ from dsplines.options.fit_options import FitOptions
 from dsplines.readers.columns.station_table import with_stations
 from dsplines.runtime.progress import ProgressOption, showing
 from dsplines.runtime.scratch import scratch_space
-from dsplines.runtime.workspace import Workspace
-from dsplines.stages.fit_points import fit_points, without_outliers
-from dsplines.stages.fit_run import FitRun, Sized
-from dsplines.stages.plan.blocking import design_blocks
-from dsplines.stages.plan.planner import Planner
-from dsplines.stages.plan.search import choose
-from dsplines.stages.plan.settings_used import settings
+from dsplines.stages.fit_points import fit_plan, plan_fit
+from dsplines.stages.fit_run import FitRun
+from dsplines.stages.levels.block_tables import BlockTables
 from dsplines.stages.prepare.inputs import split_options
 from dsplines.stages.prepare.survey import Survey
-from dsplines.stages.prepare.transform_points import transform_points
 from dsplines.storage.location import Location
 
 #: In spacings: the default side of a block, and the side within which sites count as one.
@@ -120,7 +115,12 @@ def validation(
     by_fold = []
     with job.workspace(parent, "folds", "") as workspace:
         sized = job.size_up(workspace, None, parent)
-        input_planner, used = _settle(job, sized, workspace)
+        plan = plan_fit(sized.planner, job.source, sized.additions, workspace)
+        used = plan.settings
+        if plan.wrapping.changes_points:
+            input_planner = replace(sized.planner, options=FitOptions(**used))
+        else:
+            input_planner = replace(plan.planner, options=FitOptions(**used | {"robust": False}))
         if side is None:
             block = min(
                 _BLOCK_SIDE * input_planner.spacing,
@@ -145,7 +145,8 @@ def validation(
                 ]
                 planner = replace(input_planner, survey=replace(found, pieces=list(training)))
                 try:
-                    result = fit_points(planner, job.source, sized.additions, own, place)
+                    plan = plan_fit(planner, job.source, sized.additions, own)
+                    result = fit_plan(plan, BlockTables(own, place))
                 except InputError as error:
                     raise InputError(
                         f"Without fold {fold + 1}: {error} If that fold holds all the points, "
@@ -174,19 +175,3 @@ def validation(
             {"station": stations.name_at(site["x"], site["y"])} | site for site in report["worst"]
         ]
     return dict(plain(report)), errors
-
-
-def _settle(job: FitRun, sized: Sized, workspace: Workspace) -> tuple[Planner, dict[str, Any]]:
-    """Choose the settings on all the points; return a planner that has them, and them."""
-    input_planner = sized.planner
-    planner, transformer = transform_points(input_planner, job.source, sized.additions, workspace)
-    if planner.options.robust:
-        planner = without_outliers(planner, workspace)
-    used = settings(
-        input_planner,
-        planner,
-        design_blocks(planner, *choose(planner, workspace.runner)[0], workspace),
-    )
-    if transformer.is_idle:
-        return replace(planner, options=FitOptions(**used | {"robust": False})), used
-    return replace(input_planner, options=FitOptions(**used)), used

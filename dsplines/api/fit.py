@@ -14,12 +14,12 @@ from dsplines.api.surface import Surface
 from dsplines.core import checks
 from dsplines.core.jsonable import plain
 from dsplines.core.types import Region
-from dsplines.errors import hinting_at_flags, warn
+from dsplines.errors import hinting_at_flags
 from dsplines.local.methods import Method
 from dsplines.runtime.progress import ProgressOption, showing
 from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.stages.finish.fitted import Fitted
-from dsplines.stages.finish.report import make_report
+from dsplines.stages.finish.report import reported
 from dsplines.stages.fit_run import FitRun
 from dsplines.stages.levels import copy_model
 from dsplines.stages.prepare.inputs import Opened, split_options
@@ -135,7 +135,8 @@ def fit(
     breaklines, barriers, flatten
         3-D lines that the surface follows; lines that no local fit sees across; and polygons that
         are level, at their own height or their shore's. Each is shapely geometry or a list of it,
-        a GeoDataFrame or GeoSeries, or the path of a vector file.
+        a GeoDataFrame or GeoSeries, or the path of a vector file. Heights belong to the first
+        variable.
     progress
         True shows bars in a terminal or a notebook. A function is called with an object that has
         the `stage`'s name, and how many of its tasks are `done` of the `total`.
@@ -225,8 +226,6 @@ def fit_opened(
         identity = job.fingerprint + output.identity if output and job.fingerprint else ""
         workspace = stack.enter_context(job.workspace(parent, str(target), identity))
         sized = job.size_up(workspace, target, parent)
-        for doubt in sized.doubts:
-            warn(doubt)
         if on_plan:
             with sized.blaming_strays():
                 on_plan(sized.estimate)
@@ -245,11 +244,8 @@ def fit_opened(
                 model = copy_model.loaded(model)
             else:
                 weakref.finalize(model, model_space.pop_all().close)
-        timings = job.runner.timings | {"total": time.perf_counter() - started}
-        report, residuals = make_report(job.source, sized, result, timings)
-        report |= {"label": label} if label else {}
-        fitted = Fitted(
-            model, result.wrapping, job.source.crs, job.source.layers, report, residuals
+        fitted = reported(
+            job.source, sized, replace(result, model=model), job.runner, started, label
         )
         if not (output and draft):
             return Surface(fitted)

@@ -90,7 +90,7 @@ class Surface(Spline2D):
             provenance={name: report[name] for name in ("inputs", "columns", "settings")},
             residual_sample=fitted.residuals,
             natural_spacing=self._natural_spacing,
-            site_step=None if model.places or wrapping.chart else model.mesh.cell_size,
+            site_step=None if model.has_own_sites or wrapping.chart else model.mesh.cell_size,
             sources=self._inputs + ([] if self._store is None else [self._store.url]),
             covariates=wrapping.covariates,
             with_covariates=partial(wrapping.wrap, model),
@@ -108,7 +108,7 @@ class Surface(Spline2D):
             steps = np.full(2, steps.max()) if steps.max() < 20 * steps.min() else steps
             dx, dy = steps / max(min(2 * self.report["points_used"] ** 0.5, 4096), 180)
             return float(dx), float(dy)
-        if model.places is None:
+        if not model.has_own_sites:
             return model.mesh.cell_size
         # Where the data are clustered, that distance would make a grid far larger than the data.
         dx, dy = self.report["settings"]["anchor"]["spacing"]

@@ -105,7 +105,7 @@ class LevelLayout:
         frame = self.frame(key)
         starts, totals = np.zeros((2, frame.height + 1, frame.width + 1), np.int64)
         scratch = np.empty((3, len(points) + _AHEAD), np.int64)
-        out = np.empty((len(points) + SPARE_POINTS, 4))
+        out = np.empty((len(points) + SPARE_POINTS, max(points.shape[1], 4)))
         count = _arrange(points, frame, self.capacity, scratch, starts, totals, out)
         shapes = self.mesh.shapes(
             self.level, np.arange(frame.height, dtype=float) + frame.first_row + 0.5
@@ -225,6 +225,8 @@ def _arrange(
                 out[at, U], out[at, V] = points[point, U], points[point, V]
                 out[at, Z] = points[point, Z]
                 out[at, WEIGHT] = points[point, WEIGHT] if weighted else 1.0
+                for further in range(WEIGHT + 1, out.shape[1]):
+                    out[at, further] = points[point, further]
             start, kept = end, kept + min(end - start, capacity)
     _total_sites(out[:kept], starts, cells, totals)
     return kept

@@ -26,30 +26,34 @@ def in_points(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:
     return west, east + 1, south, north + 1
 
 
-def in_spline(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:
-    """Compare blocks of a spline."""
-    _, west, east, south, north = tiling.box(key)
-    if [array.shape for array in old] != [array.shape for array in new]:
-        return west, east, south, north
-    differ = np.zeros(new[0].shape[:2], bool)
-    for before, after in zip(old, new, strict=True):
-        unequal = (before != after) & ((before == before) | (after == after))
-        differ[: len(after), : after.shape[1]] |= (
-            unequal.any(axis=2) if after.ndim == 3 else unequal
-        )
-    rows, columns = np.flatnonzero(differ.any(axis=1)), np.flatnonzero(differ.any(axis=0))
+def _unequal(before: NDArray[Any], after: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray((before != after) & ((before == before) | (after == after)))
+
+
+def _around(differ: NDArray[Any], per_cell: int, west: int, south: int) -> Change:
+    """The cells around the marked entries of an array that starts at a cell."""
+    rows, columns = (np.flatnonzero(differ.any(axis=axis)) // per_cell for axis in (1, 0))
     if not len(rows):
         return None
-    if new[0].ndim == 3:
-        _, west, south = tiling.locate(key)
-    else:
-        rows, columns = rows // PER_CELL, columns // PER_CELL
-    return (
-        west + int(columns[0]) - 1,
-        west + int(columns[-1]) + 1,
-        south + int(rows[0]) - 1,
-        south + int(rows[-1]) + 1,
-    )
+    left, right, low, high = map(int, (columns[0], columns[-1], rows[0], rows[-1]))
+    return west + left - 1, west + right + 1, south + low - 1, south + high + 1
+
+
+def in_records(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:
+    """Compare blocks of a `RecordLevel`."""
+    if [array.shape for array in old] != [array.shape for array in new]:
+        return tiling.box(key)[1:]
+    differ = np.asarray(_unequal(old[0], new[0]).any(axis=2))
+    differ[:-1, :-1] |= old[1] != new[1]
+    return _around(differ, 1, *tiling.locate(key)[1:])
+
+
+def in_knots(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:
+    """Compare blocks of a `KnotLevel`."""
+    if [array.shape for array in old] != [array.shape for array in new]:
+        return tiling.box(key)[1:]
+    differ = np.any(list(map(_unequal, old, new)), axis=0)
+    return _around(differ, PER_CELL, *tiling.box(key)[1::2])
 
 
 def anywhere(tiling: Tiling, key: int, old: Arrays, new: Arrays) -> Change:

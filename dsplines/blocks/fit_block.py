@@ -18,7 +18,7 @@ from dsplines.local.domain import CellPoints, U, V, widen
 from dsplines.local.methods import HIGHEST_DEGREE
 from dsplines.local.recipe import Recipe
 from dsplines.spline import bezier, extension, records
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import Level, SplineLevel
 from dsplines.spline.records import SITE_STEPS
 from dsplines.spline.segments import NO_SEGMENTS
 from dsplines.spline.stencils import REACH
@@ -123,7 +123,7 @@ def fit_block(
     layout: LevelLayout,
     recipe: Recipe,
     means: Level | None,
-    coarser: Sequence[Level],
+    coarser: Sequence[SplineLevel],
     key: int,
     parts: Sequence[Floats],
 ) -> Product:

@@ -1,6 +1,7 @@
 """Sorts points by block, with a copy in every block whose halo holds them."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ _RUN = 256
 
 
 class Routed(NamedTuple):
-    """Points by block. Rows hold u, v, z and, if there are any, the weight."""
+    """Points by block. Rows hold u, v, z and, if there are any, the weight and further columns."""
 
     keys: Integers
     #: Where each block's points start, and where the last one's end.
@@ -70,6 +71,7 @@ def _visit(
     z: Floats,
     weights: Floats,
     layer: Integers,
+    further: Floats,
     route: Route,
     table: Integers,
     room: Floats,
@@ -107,15 +109,28 @@ def _visit(
                     out[at, 0], out[at, 1], out[at, 2] = u, v, z[point]
                     if len(weights):
                         out[at, 3] = weights[point] * route.weight_factor
+                        for item in range(further.shape[1]):
+                            out[at, 4 + item] = further[point, item]
     return True
 
 
 def route_points(
-    x: Floats, y: Floats, z: Floats, weights: Floats | None, layer: Integers | None, route: Route
+    x: Floats,
+    y: Floats,
+    z: Floats,
+    weights: Floats | None,
+    layer: Integers | None,
+    route: Route,
+    further: Sequence[Any] = (),
 ) -> Routed:
-    """Convert points to cell units and sort them by block. Those beyond every halo are dropped."""
-    arrays = frozen(x), frozen(y), frozen(z), frozen(weights), frozen(layer, np.int64)
-    width, table = 3 if weights is None else 4, np.zeros((1 << 11, 2), np.int64)
+    """Convert points to cell units and sort them by block. Those beyond every halo are dropped.
+
+    `further` columns of numbers go with them, as doubles.
+    """
+    weights = np.ones(len(x)) if weights is None and further else weights
+    columns = frozen(np.transpose(further) if further else np.empty((0, 0)))
+    arrays = frozen(x), frozen(y), frozen(z), frozen(weights), frozen(layer, np.int64), columns
+    width, table = 3 if weights is None else 4 + len(further), np.zeros((1 << 11, 2), np.int64)
     room = np.empty((2, 3, _RUN))
     while not _visit(*arrays, route, table, room, np.empty((0, width))):
         table = np.zeros((8 * len(table), 2), np.int64)

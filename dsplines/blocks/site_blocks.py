@@ -16,10 +16,9 @@ from dsplines.local.adaptive import merging, sites
 from dsplines.local.adaptive.merging import AROUND
 from dsplines.local.adaptive.sites import Packed
 from dsplines.local.recipe import AdaptiveRecipe
-from dsplines.spline.distance import PLACE_STEPS
 from dsplines.spline.knots import PER_CELL
 from dsplines.spline.mesh import Mesh, Tiling
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import PLACE_STEPS, Level
 
 #: West, east, south and north, in cells.
 Box = tuple[int, int, int, int]

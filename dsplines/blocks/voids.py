@@ -14,7 +14,7 @@ from dsplines.core.types import Booleans, Bytes, Floats
 from dsplines.local.domain import WEIGHT, CellPoints, Limits, U, V, Z
 from dsplines.local.rbf_patches import overlap
 from dsplines.spline import pyramid, records
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import SplineLevel
 from dsplines.spline.segments import crosses
 
 #: Beyond this many cells from data lie stand-ins; beyond FAR, a C1 level is not active.
@@ -73,7 +73,11 @@ def in_mesh(frame: Frame) -> tuple[slice, slice]:
 
 
 def stand_ins(
-    frame: Frame, distances: Bytes, near: Booleans | None, coarser: Sequence[Level], layer: int
+    frame: Frame,
+    distances: Bytes,
+    near: Booleans | None,
+    coarser: Sequence[SplineLevel],
+    layer: int,
 ) -> Floats:
     """Points on a lattice of two cells, away from data, valued by the coarser spline."""
     void = np.zeros(distances.shape, bool)
@@ -103,7 +107,7 @@ def blend(
     wanted: Booleans,
     distances: Bytes,
     corner: tuple[int, int],
-    coarser: Sequence[Level],
+    coarser: Sequence[SplineLevel],
     layer: int,
 ) -> None:
     """Move C1 records towards the coarser spline's, by their vertices' distances from data."""

@@ -14,7 +14,7 @@ from dsplines.cli.exit_status import guarded
 from dsplines.cli.quick_imports import quick_imports
 from dsplines.jobs.job import Job, pick
 from dsplines.options import settings, values
-from dsplines.options.settings import Setting
+from dsplines.options.declaration import Setting
 from dsplines.version import __version__
 
 
@@ -46,32 +46,25 @@ class _Command(click.Command):
 
 
 def _option(setting: Setting) -> click.Option:
-    if setting.read is values.switch:
+    read, placeholder, _, join = setting.parser
+    if read is values.switch:
         both = f"{setting.flag}/--no-{setting.flag[2:]}"
         return click.Option([both], default=None, help=setting.help)
-    is_list = setting.name in ("classes", "nodata", "covariates", "bounds", "transform")
+
+    def joined(_: click.Context, __: click.Parameter, given: Any) -> Any:
+        try:
+            return (join(given) if given else None) if join else given
+        except ValueError as error:
+            raise click.BadParameter(f"give {error}.") from None
+
     return click.Option(
         [setting.flag],
-        type=_Value(setting.read),
-        metavar=setting.placeholder,
+        type=_Value(read),
+        metavar=placeholder,
         help=setting.help,
-        # Given twice, a list grows: keeping only the last would drop points silently.
-        multiple=is_list,
-        callback=(lambda _, __, given: _merged(setting.name, given)) if is_list else None,
+        multiple=join is not None,
+        callback=joined,
     )
-
-
-def _merged(name: str, given: tuple[Any, ...]) -> Any:
-    """Join the values of a flag that was given several times."""
-    if name == "covariates":
-        return [pair for pairs in given for pair in pairs] or None
-    if name in ("classes", "nodata"):
-        return ",".join(given) or None
-    if given and all(isinstance(each, dict) for each in given):
-        return {key: value for each in given for key, value in each.items()}
-    if any(isinstance(each, dict) for each in given):
-        raise click.BadParameter("give either one value, or NAME=VALUE for each variable.")
-    return given[-1] if given else None
 
 
 def _options(*table: Setting) -> list[click.Option]:
@@ -113,7 +106,7 @@ _GENERAL = [
 ]
 _JOB_SECTIONS = {
     "Reading": _options(*settings.READING, *settings.SELECTING),
-    "Fitting": _options(settings.REGION, *settings.FITTING, settings.BOUNDS, *settings.ADDITIONS),
+    "Fitting": _options(*settings.FITTING, *settings.ADDITIONS),
     "Method": _options(*settings.METHOD),
     "Running": [
         *_options(*settings.CLUSTER, settings.OVERWRITE, settings.REPORT),

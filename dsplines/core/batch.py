@@ -54,6 +54,15 @@ class Batch:
         return len(self.x)
 
     @property
+    def layer_numbers(self) -> Integers:
+        """Each point's layer, even where there is only one."""
+        return np.zeros(self.rows, np.int64) if self.layer is None else self.layer
+
+    def in_layers(self, numbers: Integers, count: int) -> Batch:
+        """Give each layer another number, among so many layers."""
+        return replace(self, layer=numbers[self.layer_numbers] if count > 1 else None)
+
+    @property
     def arrays(self) -> tuple[Any, ...]:
         """The fields that have a row for each point, but for the named columns."""
         return self.x, self.y, self.z, self.weights, self.layer, self.covariates

@@ -3,16 +3,18 @@
 A message starts with "NAME must be", by which the command line knows to show NAME as a flag.
 """
 
+from __future__ import annotations
+
 import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from dsplines.core.types import Region
 from dsplines.errors import InputError
+
+if TYPE_CHECKING:
+    from dsplines.core.types import Region
 
 
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -29,6 +31,8 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
 
 def as_float(value: Any) -> float:
     """Return a single number as a float, and NaN for anything else, True and False included."""
+    import numpy as np  # The command line's help imports this module, and must be quick.
+
     try:
         array = np.asarray(value)
         return float(array.item()) if array.ndim == 0 and array.dtype.kind != "b" else math.nan
@@ -82,15 +86,25 @@ def region(name: str, value: Any) -> Region:
     )
 
 
+def items_of(value: Any) -> list[Any]:
+    """A sequence's items. Anything else, text included, is one item."""
+    try:
+        return [value] if isinstance(value, str) else list(value)
+    except TypeError:
+        return [value]
+
+
 def _items(value: Any) -> list[Any]:
     """Split a sequence, or text with slashes as GMT writes it. Anything else is one item."""
     if isinstance(value, str):
         return list(value.split("/"))
-    return list(value) if np.iterable(value) else [value]
+    return items_of(value)
 
 
 def flag(name: str, value: Any) -> bool:
     """Return True or False, or refuse anything else."""
+    import numpy as np
+
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

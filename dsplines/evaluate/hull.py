@@ -4,7 +4,6 @@ import numpy as np
 
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
-from dsplines.spline.distance import sites_of
 from dsplines.spline.model import Model
 from dsplines.wrappers.charts import Chart
 
@@ -30,10 +29,10 @@ def hull_of(model: Model, chart: Chart | None) -> Floats:
             "Data around a pole or the globe have no hull. Use max_distance=, or give mask= "
             "polygons."
         )
-    level = model.places or model.levels[0]
+    level = model.sites
     corners = np.empty((0, 2))
     for slot in range(len(level.blocks.keys)):
-        x, y = sites_of(model.mesh, level, slot)
+        x, y = level.sites_in(model.mesh, slot)
         if len(x):
             places = np.c_[chart.from_sheet(1, x, y) if chart else (x, y)]
             corners = convex_hull(np.concatenate([corners, places]))

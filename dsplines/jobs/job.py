@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dsplines.options import settings, values
-from dsplines.options.settings import Setting
+from dsplines.options.declaration import Setting
 from dsplines.storage.location import Location
 
 #: Settings that say the same thing in different ways, so that a flag displaces all of them.
@@ -120,7 +120,7 @@ class Job:
     @property
     def fit_options(self) -> dict[str, Any]:
         """The keywords of `fit` that decide the surface."""
-        options = pick(self.fit, (settings.REGION, settings.BOUNDS, *settings.FITTING))
+        options = pick(self.fit, settings.FITTING)
         if parameters := pick(self.fit, settings.METHOD):
             options["method"] = {"name": options.get("method", "auto"), **parameters}
         return options

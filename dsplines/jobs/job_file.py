@@ -13,7 +13,7 @@ from dsplines.core.checks import nearest
 from dsplines.errors import InputError
 from dsplines.jobs.job import Job
 from dsplines.options import settings, values
-from dsplines.options.settings import Setting
+from dsplines.options.declaration import Setting
 from dsplines.storage.location import is_url
 
 MOST_BYTES = 10_000_000
@@ -147,14 +147,16 @@ def _values(
         if given.get(setting.name) is None:
             continue
         try:
-            value = setting.read(given[setting.name])
+            value = setting.parser.read(given[setting.name])
         except ValueError as error:
             raise InputError(
                 f"{setting.name} in {place} must be {error}, not {given[setting.name]!r}."
             ) from None
-        if setting.read is values.path or (setting.read is values.mask and value != "hull"):
+        if setting.parser.read is values.path or (
+            setting.parser.read is values.mask and value != "hull"
+        ):
             value = _resolve(value, folder)
-        elif setting.read is values.covariates:
+        elif setting.parser.read is values.covariates:
             value = [
                 (name, _resolve(item, folder) if values.names_a_raster(item) else item)
                 for name, item in value

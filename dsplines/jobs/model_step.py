@@ -26,7 +26,7 @@ from dsplines.runtime.scratch import scratch_space
 from dsplines.stages.fit_run import most_in_memory
 from dsplines.stages.prepare.inputs import Opened, informing, open_input, read_options
 from dsplines.stages.prepare.survey import Survey
-from dsplines.stages.update.changed_files import CannotUpdateError
+from dsplines.stages.update.changed_files import REVISION, CannotUpdateError
 from dsplines.stages.update.manifest import Difference, manifest_of
 from dsplines.storage.container import is_model
 from dsplines.storage.location import Location
@@ -37,6 +37,8 @@ from dsplines.version import __version__
 
 #: From this many points a model is kept in scratch, so that a killed job need not fit it again.
 RESUMABLE_POINTS = 1_000_000
+#: Release 2.0 put its version in a store's recipe. It stays, so that those stores carry on.
+_RECIPE_MARK = "2.0.0"
 #: The settings of the fit that also describe a grid, and so may be given with a saved model.
 _ALSO_OF_GRIDS = {"region", "bounds", "covariates"}
 
@@ -124,7 +126,7 @@ class ModelStep:
     def recipe(self) -> str:
         """Changes with the options, and with the files that they name. It leaves out the points."""
         return digest(
-            __version__,
+            _RECIPE_MARK,
             table_fingerprint(self.options | self.job.read_options, self.job.storage_options),
         )
 
@@ -134,9 +136,8 @@ class ModelStep:
         if not self.entries:
             assert self.ready is not None
             return digest(__version__, stamp(self.ready) or uuid.uuid4().hex)
-        return digest(
-            self.recipe, fingerprint(self.entries, read_options(self._reading)) or uuid.uuid4().hex
-        )
+        files = fingerprint(self.entries, read_options(self._reading))
+        return digest(__version__, self.recipe, files or uuid.uuid4().hex)
 
     @property
     def owns_store(self) -> bool:
@@ -228,7 +229,12 @@ class ModelStep:
             files = manifest_of(
                 self.entries, [piece.file for piece in source.pieces], found.tallies
             )
-            return {"recipe": self.recipe, "inputs": self._patterns, "files": files}
+            return {
+                "recipe": self.recipe,
+                "revision": REVISION,
+                "inputs": self._patterns,
+                "files": files,
+            }
 
         opened = source, self.shaping, reading, additions
         overwrite = self.job.overwrite or self.owns_store

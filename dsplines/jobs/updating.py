@@ -20,18 +20,18 @@ from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import grown
 from dsplines.stages.finish.fitted import Fitted
-from dsplines.stages.finish.report import make_report
-from dsplines.stages.fit_points import Result, fit_points
-from dsplines.stages.levels.adaptive_levels import own_name
+from dsplines.stages.finish.report import reported
+from dsplines.stages.fit_points import Result, fit_plan, plan_fit
+from dsplines.stages.levels.block_tables import BlockTables
 from dsplines.stages.prepare.additions import Additions
 from dsplines.stages.prepare.inputs import open_input, split_covariates
 from dsplines.stages.prepare.sample import SIZE
-from dsplines.stages.update.changed_files import CannotUpdateError, Stored, Update
-from dsplines.stages.update.manifest import renumbering
+from dsplines.stages.update.changed_files import REVISION, CannotUpdateError, Stored, Update
 from dsplines.storage import surface_store
 from dsplines.storage.container import open_model
 from dsplines.storage.location import Location
 from dsplines.storage.publish import claim
+from dsplines.storage.surface_store import PLACES
 from dsplines.wrappers.lines import Lines
 
 #: Stands for "everywhere" in a changed region, which JSON must be able to hold.
@@ -62,8 +62,12 @@ def _begin(
         return open_input(list(entries), request.reading, by_file=True)[0]
 
     tables = surface_store.open_tables(store, attributes)
+    if PLACES in tables and attributes["update"].get("revision") != REVISION:
+        tables = {name: tables[name] for name in surface_store.tables_of(before.model)}
     files, settings = attributes["update"]["files"], before.report["settings"]
-    stored = Stored(files, settings, before.layers, before.crs, before.wrapping, tables)
+    stored = Stored(
+        files, settings, before.layers, before.crs, before.wrapping, tables, before.residuals
+    )
     return Update(stored, request.entries, open_files, workspace)
 
 
@@ -108,49 +112,32 @@ def update_store(store: Location, scratch: Location | None, request: Request) ->
             decisions=before.report.get("reading", []),
         )
         rasters = split_covariates(request.reading.get("covariates"))[1]
-        sized = update.size_up(
-            request.shaping, Additions.read({**request.reading, "covariates": rasters}, source)
-        )
+        additions = Additions.read({**request.reading, "covariates": rasters}, source)
+        sized = update.size_up(request.shaping, additions).checked(False, store, scratch, workspace)
         for warning in set(update.warnings) - set(update.reader_warnings):
             warn(warning)
-        result = fit_points(sized.planner, source, sized.additions, workspace, store, True, update)
+        plan = plan_fit(sized.planner, source, sized.additions, workspace, True, update)
+        result = fit_plan(plan, BlockTables(workspace, store, keep_all=True), update)
 
-        timings = runner.timings | {"total": time.perf_counter() - started}
-        report, residuals = make_report(
-            replace(source, warnings=update.warnings), sized, result, timings
-        )
+        source = replace(source, warnings=update.warnings)
+        fitted = reported(source, sized, result, runner, started, request.label)
         changed = _changed_regions(before, result, source)
-        residuals = _merged_sample(
-            before.residuals,
-            residuals,
-            changed,
-            report["points_used"]
-            / max(sum(piece.rows for pieces in update.read.values() for piece in pieces), 1),
-        )
+        read = sum(piece.rows for pieces in update.read.values() for piece in pieces)
+        thinning = fitted.report["points_used"] / max(read, 1)
         kept = {name: before.report[name] for name in ("choice",) if name in before.report}
-        fitted = Fitted(
-            result.model,
-            result.wrapping,
-            before.crs,
-            update.layers,
-            report | kept | {"label": request.label},
-            residuals,
-        )
+        residuals = _merged_sample(before.residuals, fitted.residuals, changed, thinning)
+        fitted = replace(fitted, report=fitted.report | kept, residuals=residuals)
         memory = attributes["update"] | {
             "files": update.manifest,
+            "revision": REVISION,
             "previous": before.report["label"],
             "changed": changed,
         }
         fitted.finish(store, {name: table.level for name, table in result.tables.items()}, memory)
-    # An adaptive level is fitted on a table of its own, and then only joined with the others.
-    splines = [
-        result.tables.get(own_name(level)) or result.tables[surface_store.spline_name(level)]
-        for level in range(len(result.model.levels))
-    ]
-    fresh = sum(table.fresh for table in splines)
+    fresh = sum(table.fresh for table in plan.design.fitted(result.tables))
     return {
         "blocks_fitted": fresh,
-        "blocks_kept": sum(len(table.keys) for table in splines) - fresh,
+        "blocks_kept": sum(len(level.blocks.keys) for level in result.model.levels) - fresh,
         "files_read": len(update.read),
         "files_kept": len(request.entries) - len(update.read),
     }
@@ -172,9 +159,8 @@ def _changed_regions(before: Fitted, result: Result, source: PointSource) -> Flo
     for side in np.flatnonzero(np.not_equal(before.model.mesh.region, mesh.region)):
         common.append(everywhere.copy())
         common[-1][side & 2 :][:2] = sorted((before.model.mesh.region[side], mesh.region[side]))
-    if wrapping.lines is not None and before.wrapping.lines is not None:
-        numbers = renumbering(before.layers, source.layers)
-        common += _changed_lines(before.wrapping.lines, wrapping.lines, numbers, everywhere)
+    if (old := before.wrapping.find(Lines)) and (new := wrapping.find(Lines)):
+        common += _changed_lines(old, new, before.layers.numbers_in(source.layers), everywhere)
     if len(common) * count + len(regions) > _MOST_REGIONS:
         every = np.array([*common, *regions[:, 1:]])
         common = [np.where([True, False] * 2, every.min(axis=0), every.max(axis=0))]

@@ -1,16 +1,24 @@
 """The options that decide a fit, checked before any work."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from dsplines.core import checks
 from dsplines.errors import InputError
-from dsplines.local.methods import Adaptive, Method, Polynomial, method_from
-from dsplines.local.recipe import piece_degree
-from dsplines.wrappers.bounds import checked_bounds
-from dsplines.wrappers.transforms import checked_transform
+from dsplines.options import values
+from dsplines.options.declaration import (
+    BOUNDS,
+    LENGTHS,
+    REGION,
+    SWITCH,
+    Options,
+    Parser,
+    for_both_axes,
+    option,
+    positive,
+    whole,
+)
 
 #: Beyond this many cells along a side, float64 cannot place a point within a cell exactly enough.
 MOST_CELLS = 1 << 27
@@ -36,90 +44,111 @@ class Anchor:
     #: Whether the cells in which outliers are sought are fixed too.
     outliers: bool = True
 
-    @classmethod
-    def read(cls, value: Any) -> "Anchor | None":
-        """Check the option `anchor`."""
-        if isinstance(value, Anchor):
-            return value
-        if not isinstance(value, Mapping):
-            return cls() if checks.flag("anchor, unless a dict,", value) else None
-        checks.keywords(value, [field.name for field in fields(cls)])
-        checked: dict[str, Any] = {}
-        for name, item in value.items():
-            check = checks.finite if name == "origin" else checks.number
-            if name == "weight":
-                checked[name] = check(name, item)
-            elif name == "outliers":
-                checked[name] = checks.flag(name, item)
-            else:
-                checked[name] = tuple(check(name, part) for part in checks.pair(name, item))
-        return cls(**checked)
+
+def _anchor(_: str, value: Any) -> Anchor | None:
+    if isinstance(value, Anchor):
+        return value
+    if not isinstance(value, Mapping):
+        return Anchor() if checks.flag("anchor, unless a dict,", value) else None
+    checks.keywords(value, [field.name for field in fields(Anchor)])
+    own = {"origin": for_both_axes(checks.finite), "weight": checks.number, "outliers": checks.flag}
+    lengths = for_both_axes(checks.number)
+    return Anchor(**{name: own.get(name, lengths)(name, item) for name, item in value.items()})
+
+
+def _method(_: str, value: Any) -> Any:
+    from dsplines.local.methods import method_from
+
+    return None if value is None else method_from(value)
+
+
+def _transform(name: str, value: Any) -> str | dict[str, str]:
+    if isinstance(value, Mapping):
+        return {str(key): checks.choice(name, value[key], _TRANSFORMS) for key in value}
+    return checks.choice(name, value, _TRANSFORMS)
+
+
+def _aspect(_: str, value: Any) -> Any:
+    return value if value == "auto" else checks.number('aspect, unless "auto",', value)
+
+
+def _cell_count(name: str, value: Any) -> int:
+    return checks.whole(name, value, 1, MOST_CELLS)
+
+
+_TRANSFORMS = "log", "sqrt", "angle", "none"
+#: These options only help to settle others, or never change the surface, so no report keeps them.
+_UNSTORED = "unstored"
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions:
+class FitOptions(Options):
     """The keywords of `fit` that shape the spline; see there."""
 
-    region: Any = None
-    cells: Any = None
-    cell_size: Any = None
-    continuity: int = 1
-    supersmooth: bool = False
-    averaged: bool = True
+    region: Any = option(REGION, "The extent. Default: the data's bounding box.")
+    cells: Any = option(
+        Parser(values.sides, "N|NX,NY", for_both_axes(_cell_count)),
+        "Cells of the triangulation. Default: from the data.",
+    )
+    cell_size: Any = option(LENGTHS, "The size of a cell, in place of --cells.", group=_UNSTORED)
+    continuity: int = option(
+        whole(1, 2)._replace(read=values.choice(1, 2), placeholder="1|2"),
+        "Continuous derivatives. Default: 1.",
+        default=1,
+    )
+    supersmooth: bool = option(SWITCH, "With continuity 2: extra smoothness, and order 7.", False)
+    averaged: bool = option(SWITCH, "Average the eight patterns. Default: on.", True)
     #: Checking turns it into a method object, or None for "auto".
-    method: Any = "auto"
-    min_points: int | None = None
-    max_points: int | None = None
-    robust: bool = False
-    aspect: Any = None
-    resolution: float | None = None
-    block_cells: int | None = None
-    uncertainty: bool = False
-    anchor: Any = None
-    transform: Any = None
-    bounds: Any = None
+    method: Any = option(
+        Parser(values.choice("auto", "adaptive", "polynomial", "hybrid", "rbf"), "NAME", _method),
+        "The local method: auto (the default), adaptive, polynomial, hybrid or rbf.",
+        default="auto",
+    )
+    min_points: int | None = option(
+        whole(1, _MOST_MIN_POINTS), "A local domain grows until it has this many points."
+    )
+    max_points: int | None = option(whole(1), "A local domain is thinned to this many points.")
+    robust: bool = option(SWITCH, "Find gross outliers and leave them out.", False)
+    aspect: Any = option(
+        Parser(values.aspect, "RATIO", _aspect), "The aspect ratio, for axes in unlike units."
+    )
+    resolution: float | None = option(
+        positive("SIZE"), "The finest spacing that the model will be gridded at.", group=_UNSTORED
+    )
+    block_cells: int | None = option(
+        whole(1, _LARGEST_BLOCK),
+        "Cells along a block's side; never changes the result.",
+        group=_UNSTORED,
+    )
+    uncertainty: bool = option(
+        SWITCH, "Fit standard deviations too. A grid of them turns it on.", False
+    )
+    anchor: Any = option(
+        Parser(values.anchor, "true|JSON", _anchor), "Fix the cells, whatever the region may be."
+    )
+    transform: Any = option(
+        Parser(
+            values.by_variable(values.choice(*_TRANSFORMS)),
+            "[NAME=]KIND",
+            _transform,
+            values.join_by_variable,
+        ),
+        "Fit the log or the sqrt of the values, or fit them as an angle in degrees.",
+    )
+    bounds: Any = option(BOUNDS, "Keep the values within these limits; 0/ sets a lower one only.")
 
-    def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "continuity": checks.whole("continuity", self.continuity, 1, 2),
-            "method": None if self.method is None else method_from(self.method),
-        }
-        for name in "supersmooth", "averaged", "robust", "uncertainty":
-            checked[name] = checks.flag(name, getattr(self, name))
-        for name, most in ("min_points", _MOST_MIN_POINTS), ("max_points", math.inf):
-            if (value := getattr(self, name)) is not None:
-                checked[name] = checks.whole(name, value, 1, most)
-        if self.block_cells is not None:
-            checked["block_cells"] = checks.whole(
-                "block_cells", self.block_cells, 1, _LARGEST_BLOCK
-            )
-        if self.region is not None:
-            checked["region"] = checks.region("region", self.region)
-        if self.cells is not None:
-            counts = checks.pair("cells", self.cells)
-            checked["cells"] = tuple(
-                checks.whole("cells", count, 1, MOST_CELLS) for count in counts
-            )
-        if self.cell_size is not None:
-            sizes = checks.pair("cell_size", self.cell_size)
-            checked["cell_size"] = tuple(checks.number("cell_size", size) for size in sizes)
-        if self.transform is not None:
-            checked["transform"] = checked_transform(self.transform)
-        if self.bounds is not None:
-            checked["bounds"] = checked_bounds(self.bounds)
-        if self.anchor is not None:
-            checked["anchor"] = Anchor.read(self.anchor)
-        if self.resolution is not None:
-            checked["resolution"] = checks.number("resolution", self.resolution)
-        if self.aspect is not None and self.aspect != "auto":
-            checked["aspect"] = checks.number('aspect, unless "auto",', self.aspect)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        self._refuse_contradictions(self.method)
+    @property
+    def stored(self) -> dict[str, Any]:
+        """The options that a report keeps, for an update or a repeat, where they were given."""
+        kept = (item for item in fields(self) if item.metadata["group"] != _UNSTORED)
+        given = ((item.name, getattr(self, item.name), item.default) for item in kept)
+        return {name: value for name, value, default in given if value != default}
 
     @property
     def piece_degree(self) -> int:
         """The highest degree that the spline reproduces."""
+        from dsplines.local.recipe import piece_degree
+
         return piece_degree(self.continuity, self.supersmooth)
 
     @property
@@ -133,7 +162,11 @@ class FitOptions:
         }
         return [name for name, value in given.items() if value]
 
-    def _refuse_contradictions(self, method: Method | None) -> None:
+    def __post_init__(self) -> None:
+        from dsplines.local.methods import Adaptive, Polynomial
+
+        super().__post_init__()
+        method = self.method
         if self.uncertainty and not isinstance(method, Adaptive | None):
             raise InputError(
                 "Only the adaptive method gives an uncertainty. Set method='adaptive', or leave "

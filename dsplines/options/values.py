@@ -106,6 +106,10 @@ def several(item: Reader, counts: tuple[int, ...], form: str, separators: str = 
     return read
 
 
+two_counts = several(whole, (2,), "two whole numbers, such as 200,100", "/,x")
+sides = several(whole, (1, 2), "one or two whole numbers", "/,x")
+
+
 def bound(value: Any) -> float | None:
     """A limit, or nothing for a side that is open."""
     return None if str(value).lower() in ("", "none", "inf", "-inf") else number(value)
@@ -177,6 +181,15 @@ def by_variable(read: Reader) -> Reader:
         return read(value)
 
     return read_each
+
+
+def join_by_variable(given: tuple[Any, ...]) -> Any:
+    """Join the values of a flag that `by_variable` reads."""
+    if all(isinstance(each, dict) for each in given):
+        return {key: value for each in given for key, value in each.items()}
+    if any(isinstance(each, dict) for each in given):
+        raise ValueError("either one value, or NAME=VALUE for each variable")
+    return given[-1]
 
 
 def anchor(value: Any) -> Any:

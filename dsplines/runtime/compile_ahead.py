@@ -21,7 +21,7 @@ from dsplines.local.adaptive import vertices
 from dsplines.spline import knots
 from dsplines.spline.mesh import Mesh
 from dsplines.spline.model import Model
-from dsplines.spline.pyramid import BlocksInMemory, Level
+from dsplines.spline.pyramid import BlocksInMemory, KnotLevel, RecordLevel
 from dsplines.spline.records import LENGTH
 
 
@@ -55,8 +55,10 @@ def _is_wanting(kernel: Any) -> bool:
 
 def _rehearse_evaluation(block: tuple[np.ndarray, ...]) -> None:
     mesh = Mesh((0.0, 1.0, 0.0, 1.0), 1, 1)
-    level = Level(mesh.tiling(0, 1), BlocksInMemory(np.zeros(1, np.int64), [block]))
-    model, middle = Model(mesh, 1, (level,)), np.full(1, 0.5)
+    level: Any = (RecordLevel if len(block) > 1 else KnotLevel)(
+        mesh.tiling(0, 1), BlocksInMemory(np.zeros(1, np.int64), [block])
+    )
+    model, middle = Model(mesh, 1, (level,), level), np.full(1, 0.5)
     model.at_points(middle, middle, (0, 0), range(1))
     model.on_grid(middle, middle, (0, 0), range(1))
 

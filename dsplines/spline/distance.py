@@ -7,11 +7,8 @@ import numpy as np
 from dsplines.compiled.policy import kernel
 from dsplines.core.types import Floats
 from dsplines.spline.mesh import Mesh
-from dsplines.spline.pyramid import Level
-from dsplines.spline.records import SITE_STEPS
+from dsplines.spline.pyramid import SiteLevel
 
-#: An adaptive model places its data to this many steps along a block's side.
-PLACE_STEPS = 1 << 16
 #: About the most sites that are held at once.
 _SITES = 1 << 20
 #: Up to this many pairs of a node and a site are compared directly.
@@ -102,24 +99,7 @@ def _lower(across: Floats, up: Floats, sites: Floats, best: Floats) -> None:
             stack.append((middle_row, bottom, left, right, kept))
 
 
-def sites_of(mesh: Mesh, level: Level, slot: int) -> tuple[Floats, Floats]:
-    """Return the x and y of the data in a block, as exactly as the model knows them."""
-    tiling = level.tiling
-    _, west, south = tiling.locate(int(level.blocks.keys[slot]))
-    if (places := level.blocks.arrays(slot)[0]).dtype == np.uint16:
-        u, v = (places.T + 0.5) * (tiling.block_columns / PLACE_STEPS)
-        return mesh.from_cells(west + u, south + v)
-    state = level.blocks.arrays(slot)[1]
-    row, column = np.nonzero(state > 1)
-    bits = np.uint32(2) << np.arange(SITE_STEPS**2, dtype=np.uint32)
-    cell, square = np.nonzero(state[row, column, None] & bits)
-    higher, further = np.divmod(square, SITE_STEPS)
-    u = west + column[cell] + (further + 0.5) / SITE_STEPS
-    v = south + row[cell] + (higher + 0.5) / SITE_STEPS
-    return mesh.from_cells(u, v)
-
-
-def to_data(mesh: Mesh, level: Level, layer: int, x: Floats, y: Floats) -> Floats:
+def to_data(mesh: Mesh, level: SiteLevel, layer: int, x: Floats, y: Floats) -> Floats:
     """Return distances shaped (len(y), len(x)): in units of x, or degrees of arc on the globe."""
     tiling, (first, keys) = level.tiling, level.layer(layer)
     if not len(keys):
@@ -127,7 +107,7 @@ def to_data(mesh: Mesh, level: Level, layer: int, x: Floats, y: Floats) -> Float
     _, columns, rows = tiling.locate(keys)
 
     def sites_in(slot: int) -> Floats:
-        (a, b), (c, d) = _factors(mesh, *sites_of(mesh, level, first + slot))
+        (a, b), (c, d) = _factors(mesh, *level.sites_in(mesh, first + slot))
         return np.stack([a * c, b * c, d], axis=1)
 
     # Lower bounds on the distance from each block to the grid.

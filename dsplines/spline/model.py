@@ -9,7 +9,7 @@ from dsplines.core.evaluation import edge_slack
 from dsplines.core.types import Derivative, Floats
 from dsplines.spline import distance, pyramid
 from dsplines.spline.mesh import Mesh
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import KnotLevel, SiteLevel, SplineLevel
 
 #: Points evaluated at once, so that their working arrays stay in the cache.
 _POINTS = 1 << 17
@@ -30,13 +30,18 @@ class Model:
 
     mesh: Mesh
     continuity: int
-    levels: tuple[Level, ...]
-    #: Where the data lie, for an adaptive fit. Other fits note that in their cells' states.
-    places: Level | None = None
+    levels: tuple[SplineLevel, ...]
+    #: Where the data lie. It is the finest level itself, if that notes them in its cells' states.
+    sites: SiteLevel
     has_uncertainty: bool = False
     #: For a large model, a copy on a mesh that is so many levels coarser.
-    overview: Level | None = None
+    overview: KnotLevel | None = None
     overview_levels: int = 0
+
+    @property
+    def has_own_sites(self) -> bool:
+        """Whether it lists its data's places, so that they are known to far less than a cell."""
+        return self.sites.blocks is not self.levels[0].blocks
 
     @property
     def coarse(self) -> "Model | None":
@@ -44,7 +49,7 @@ class Model:
         if self.overview is None:
             return None
         mesh = self.mesh.coarser(self.overview_levels)
-        return Model(mesh, 2, (self.overview,), has_uncertainty=self.has_uncertainty)
+        return Model(mesh, 2, (self.overview,), self.sites, has_uncertainty=self.has_uncertainty)
 
     @property
     def uncertainty(self) -> "Model | None":
@@ -99,5 +104,4 @@ class Model:
     def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
         """Return each node's distance to the data, shaped as by `on_grid`."""
         x = self.mesh.wrap(x)
-        level = self.places or self.levels[0]
-        return np.array([distance.to_data(self.mesh, level, layer, x, y) for layer in layers])
+        return np.array([distance.to_data(self.mesh, self.sites, layer, x, y) for layer in layers])

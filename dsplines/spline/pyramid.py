@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsplines.core.types import Derivative, Floats, Integers
 from dsplines.spline import evaluate_points, knots
-from dsplines.spline.mesh import Tiling
+from dsplines.spline.mesh import Mesh, Tiling
+from dsplines.spline.records import SITE_STEPS
+
+#: An adaptive model places its data to this many steps along a block's side.
+PLACE_STEPS = 1 << 16
+#: A grid's axes, the rows and columns of it that lie in a block, and whether to overwrite them.
+Nodes = tuple[Floats, Floats, tuple[slice, slice], bool]
+Kind = TypeVar("Kind", bound="Level")
 
 
 class Blocks(Protocol):
@@ -38,16 +46,16 @@ class BlocksInMemory:
 
 @dataclass(frozen=True)
 class Level:
-    """The blocks on one mesh.
-
-    In a spline, a block is either records and the cells' states, or B-spline coefficients of the
-    values and perhaps of their standard deviations.
-    """
+    """The blocks on one mesh."""
 
     tiling: Tiling
     blocks: Blocks
-    #: Which of a block's arrays of B-spline coefficients is meant.
+    #: Which of a block's arrays is meant, where it has several of one kind.
     part: int = 0
+
+    def as_kind(self, kind: type[Kind]) -> Kind:
+        """The same blocks, known to be of a kind."""
+        return kind(self.tiling, self.blocks)
 
     def layer(self, layer: int) -> tuple[int, Integers]:
         """Return the slot of a layer's first block, and the layer's keys."""
@@ -71,52 +79,94 @@ class Level:
         ends = self.blocks.keys.searchsorted(keys).tolist()
         return [slot for run in zip(ends[::2], ends[1::2], strict=True) for slot in range(*run)]
 
+
+class SiteLevel(Level, ABC):
+    """Blocks that say where the data lie."""
+
+    @abstractmethod
+    def sites_in(self, mesh: Mesh, slot: int) -> tuple[Floats, Floats]:
+        """Return the x and y of the data in a block, as exactly as the model knows them."""
+
+
+class PlaceLevel(SiteLevel):
+    """Blocks that list the data's places, in steps from their corner."""
+
+    def sites_in(self, mesh: Mesh, slot: int) -> tuple[Floats, Floats]:
+        _, west, south = self.tiling.locate(int(self.blocks.keys[slot]))
+        u, v = (self.blocks.arrays(slot)[0].T + 0.5) * (self.tiling.block_columns / PLACE_STEPS)
+        return mesh.from_cells(west + u, south + v)
+
+
+class SplineLevel(Level, ABC):
+    """The blocks of a spline."""
+
+    @abstractmethod
     def at_points(
         self, slot: int, derivative: Derivative, u: Floats, v: Floats, order: Integers, out: Floats
     ) -> None:
         """Set `out` at the points listed in `order`, which lie in one block."""
-        block, key = self.blocks.arrays(slot)[self.part], int(self.blocks.keys[slot])
-        if block.ndim == 3:
-            state = self.blocks.arrays(slot)[1]
-            evaluate_points.at_points(block, state, self.tiling, key, derivative, u, v, order, out)
-        elif block.size:
-            corner = self.tiling.box(key)[1::2]
-            knots.at_points(np.asarray(block, np.float64), corner, derivative, u, v, order, out)
 
-    def on_grid(
-        self,
-        slot: int,
-        derivative: Derivative,
-        u: Floats,
-        v: Floats,
-        nodes: tuple[slice, slice],
-        overwrite: bool,
-        out: Floats,
-    ) -> bool:
+    @abstractmethod
+    def on_grid(self, slot: int, derivative: Derivative, nodes: Nodes, out: Floats) -> bool:
         """Set the nodes that lie in one block; return whether some may be left NaN."""
-        block, key = self.blocks.arrays(slot)[self.part], int(self.blocks.keys[slot])
-        if block.ndim == 3:
-            both = block, self.blocks.arrays(slot)[1], self.tiling, key
-            return evaluate_points.on_grid(*both, derivative, u, v, nodes, overwrite, out)
-        if not block.size:
-            if overwrite:
-                out[nodes] = np.nan
-            return True
-        rows, columns = nodes
-        return knots.on_grid(
-            np.asarray(block, np.float64),
-            self.tiling.box(key)[1::2],
-            derivative,
-            u[columns],
-            v[rows],
-            (rows.start, columns.start),
-            overwrite,
-            out,
-        )
+
+
+class RecordLevel(SplineLevel, SiteLevel):
+    """Blocks of polynomial pieces on triangles: each vertex's record, and each cell's state."""
+
+    def at_points(
+        self, slot: int, derivative: Derivative, u: Floats, v: Floats, order: Integers, out: Floats
+    ) -> None:
+        (records, state), key = self.blocks.arrays(slot), int(self.blocks.keys[slot])
+        evaluate_points.at_points(records, state, self.tiling, key, derivative, u, v, order, out)
+
+    def on_grid(self, slot: int, derivative: Derivative, nodes: Nodes, out: Floats) -> bool:
+        (records, state), key = self.blocks.arrays(slot), int(self.blocks.keys[slot])
+        return evaluate_points.on_grid(records, state, self.tiling, key, derivative, *nodes, out)
+
+    def sites_in(self, mesh: Mesh, slot: int) -> tuple[Floats, Floats]:
+        _, west, south = self.tiling.locate(int(self.blocks.keys[slot]))
+        state = self.blocks.arrays(slot)[1]
+        row, column = np.nonzero(state > 1)
+        bits = np.uint32(2) << np.arange(SITE_STEPS**2, dtype=np.uint32)
+        cell, square = np.nonzero(state[row, column, None] & bits)
+        higher, further = np.divmod(square, SITE_STEPS)
+        u = west + column[cell] + (further + 0.5) / SITE_STEPS
+        v = south + row[cell] + (higher + 0.5) / SITE_STEPS
+        return mesh.from_cells(u, v)
+
+
+class KnotLevel(SplineLevel):
+    """Blocks of B-spline coefficients: of the values, and perhaps of their standard deviations."""
+
+    def _block(self, slot: int) -> tuple[Floats, Any]:
+        """A block's coefficients, which are empty where it is not active, and its corner."""
+        coefficients = np.asarray(self.blocks.arrays(slot)[self.part], np.float64)
+        return coefficients, self.tiling.box(int(self.blocks.keys[slot]))[1::2]
+
+    def at_points(
+        self, slot: int, derivative: Derivative, u: Floats, v: Floats, order: Integers, out: Floats
+    ) -> None:
+        if (block := self._block(slot))[0].size:
+            knots.at_points(*block, derivative, u, v, order, out)
+
+    def on_grid(self, slot: int, derivative: Derivative, nodes: Nodes, out: Floats) -> bool:
+        u, v, (rows, columns), overwrite = nodes
+        if (block := self._block(slot))[0].size:
+            first = rows.start, columns.start
+            return knots.on_grid(*block, derivative, u[columns], v[rows], first, overwrite, out)
+        if overwrite:
+            out[rows, columns] = np.nan
+        return True
 
 
 def at_points(
-    levels: Sequence[Level], layer: int, derivative: Derivative, u: Floats, v: Floats, out: Floats
+    levels: Sequence[SplineLevel],
+    layer: int,
+    derivative: Derivative,
+    u: Floats,
+    v: Floats,
+    out: Floats,
 ) -> None:
     """Evaluate at points in the first level's cell units; NaN coordinates give NaN."""
     out.fill(np.nan)
@@ -151,7 +201,12 @@ def _runs(axis: Floats, first: int, end: int, block_cells: int) -> tuple[list[in
 
 
 def on_grid(
-    levels: Sequence[Level], layer: int, derivative: Derivative, u: Floats, v: Floats, out: Floats
+    levels: Sequence[SplineLevel],
+    layer: int,
+    derivative: Derivative,
+    u: Floats,
+    v: Floats,
+    out: Floats,
 ) -> None:
     """Evaluate on a grid, shaped (len(v), len(u)), in the first level's cell units."""
     # Values are kept in the current level's cell units, so that no kernel needs a factor.
@@ -176,7 +231,7 @@ def on_grid(
             part = slice(*row_cuts[row : row + 2]), slice(*column_cuts[column : column + 2])
             if not depth or np.isnan(out[part]).any():
                 slot = first + int(slots[row, column])
-                missing += level.on_grid(slot, derivative, u, v, part, not depth, out)
+                missing += level.on_grid(slot, derivative, (u, v, part, not depth), out)
         if not missing:
             break
     if depth and growth > 1:

@@ -12,7 +12,7 @@ import dask
 import numpy as np
 
 from dsplines.core.batch import PointSource
-from dsplines.errors import InputError
+from dsplines.errors import InputError, warn
 from dsplines.local.methods import Adaptive
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import ReadOptions, no_points_error
@@ -20,8 +20,9 @@ from dsplines.runtime.compiling import start_compiling
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import scratch_space
 from dsplines.runtime.workspace import BYTES_PER_POINT, Workspace
-from dsplines.stages.fit_points import Result, fit_points
-from dsplines.stages.plan.blocking import default_design, estimate_size
+from dsplines.stages.fit_points import Result, fit_plan, plan_fit
+from dsplines.stages.levels.block_tables import BlockTables
+from dsplines.stages.plan.blocking import estimate_size
 from dsplines.stages.plan.limits import check_size
 from dsplines.stages.plan.planner import Planner, find_region
 from dsplines.stages.prepare.additions import Additions
@@ -123,14 +124,11 @@ class FitRun:
         sample = draw_sample(found, runner)
         options = with_conventions(options, self.source.layers, sample)
         planner = Planner.of(options, found, sample, region)
-        additions = self.additions.placed(region, found.geographic)
-        estimate = estimate_size(planner, default_design(planner, workspace), workspace)
-        estimate["scratch_bytes"] *= not self.small
-        sized = Sized(planner, additions, find_strays(planner.sample, found, runner), estimate)
-        with sized.blaming_strays():
-            in_memory = self.small and store is None and estimate["model_bytes"] <= self.room
-            check_size(options, estimate, in_memory, store, scratch, workspace.scratch)
-        return sized
+        strays = find_strays(sample.points.x, sample.points.y, found, runner)
+        sized = Sized.of(planner, self.additions, strays, workspace)
+        sized.estimate["scratch_bytes"] *= not self.small
+        in_memory = self.small and store is None and sized.estimate["model_bytes"] <= self.room
+        return sized.checked(in_memory, store, scratch, workspace)
 
     def run(
         self, sized: Sized, workspace: Workspace, store: Location | None, keep_all: bool = False
@@ -138,12 +136,23 @@ class FitRun:
         """Fit, into a store or else into memory."""
         # The survey holds the points, so a task needs none of the source's.
         source = replace(self.source, pieces=[], delayed=[])
-        fit = partial(fit_points, sized.planner, source, sized.additions, last_use=True)
+        fit = partial(_fit, sized, source, store, keep_all)
         if self.runner.client is None or store is not None:
-            return fit(workspace, store, keep_all)
+            return fit(workspace)
         # A small job's stages are too short to send to a cluster one by one.
         alone = replace(workspace, runner=Runner(serial=True), threads=1)
-        return self.runner.map("fit", partial(fit, store=None), [alone])[0]
+        return self.runner.map("fit", fit, [alone])[0]
+
+
+def _fit(
+    sized: Sized, source: PointSource, store: Location | None, keep_all: bool, workspace: Workspace
+) -> Result:
+    plan = plan_fit(sized.planner, source, sized.additions, workspace, keep_all)
+    result = fit_plan(plan, BlockTables(workspace, store, keep_all), last_use=True)
+    # The points must not come back from a worker with the plan.
+    plan.input_planner.survey.pieces.clear()
+    plan.planner.survey.pieces.clear()
+    return result
 
 
 @dataclass(frozen=True)
@@ -156,6 +165,33 @@ class Sized:
     estimate: dict[str, Any]
     #: Whether the sample is of an update's new points only.
     is_partial: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        planner: Planner,
+        additions: Additions,
+        strays: dict[str, Any] | None,
+        workspace: Workspace,
+    ) -> Sized:
+        """Place the geometry, and estimate the job."""
+        placed = additions.placed(planner.region, planner.survey.geographic)
+        return cls(planner, placed, strays, estimate_size(planner, workspace))
+
+    def checked(
+        self,
+        in_memory: bool,
+        store: Location | None,
+        scratch: Location | None,
+        workspace: Workspace,
+    ) -> Sized:
+        """Refuse a job that cannot be done, and warn of one that may not be what was meant."""
+        with self.blaming_strays():
+            options = self.planner.options
+            check_size(options, self.estimate, in_memory, store, scratch, workspace.scratch)
+        for doubt in self.doubts:
+            warn(doubt)
+        return self
 
     @property
     def doubts(self) -> list[str]:

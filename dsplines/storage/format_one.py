@@ -16,7 +16,7 @@ from zarr.storage import StorePath, WrapperStore
 from dsplines.core.types import Integers
 from dsplines.spline import records
 from dsplines.spline.mesh import Mesh, Tiling
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import RecordLevel
 from dsplines.storage.location import Location
 from dsplines.storage.packs import damaged, replaced
 from dsplines.storage.publish import root_attributes
@@ -109,7 +109,7 @@ def _chunk(blocks: ChunkedBlocks, name: str, chunk: int) -> NDArray[Any]:
     return _checked(blocks, name, rows)
 
 
-def open_levels(location: Location, mesh: Mesh, continuity: int, count: int) -> list[Level]:
+def open_levels(location: Location, mesh: Mesh, continuity: int, count: int) -> list[RecordLevel]:
     """Open a surface's levels, reading none of their blocks yet."""
     levels = []
     checksum = _checksum(location)
@@ -121,5 +121,5 @@ def open_levels(location: Location, mesh: Mesh, continuity: int, count: int) -> 
         shape = size, block_rows + 1, block_columns + 1, records.LENGTH[1 if level else continuity]
         if _array(blocks, "records").shape != shape or blocks.keys.shape != (size,):
             raise damaged(location, f"the arrays of level {level} do not match")
-        levels.append(Level(Tiling.of(mesh.bounds(level), block_columns, block_rows), blocks))
+        levels.append(RecordLevel(Tiling.of(mesh.bounds(level), block_columns, block_rows), blocks))
     return levels

@@ -5,29 +5,43 @@ where an adaptive fit's data lie. A store that a job will update has further tab
 """
 
 from collections.abc import Mapping
-from typing import Any
+from itertools import count, takewhile
+from typing import Any, TypeVar
 
 from dsplines.spline.mesh import Mesh, Tiling
 from dsplines.spline.model import Model
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import KnotLevel, Level, PlaceLevel, RecordLevel
 from dsplines.storage import packs
 from dsplines.storage.location import Location
 from dsplines.storage.packs import PackedBlocks
 
 KIND = "surface"
-PLACES = "places"
+SPLINE, PLACES = "spline", "places"
 OVERVIEW = "overview"
+
+Table = TypeVar("Table")
 
 
 def spline_name(level: int) -> str:
     """Return the name of a level's table."""
-    return f"spline{level}"
+    return f"{SPLINE}{level}"
+
+
+def by_level(tables: Mapping[str, Table], name: str) -> list[Table]:
+    """Return the tables that have a name and a level's number, from the finest."""
+    names = takewhile(tables.__contains__, (f"{name}{level}" for level in count()))
+    return [tables[each] for each in names]
 
 
 def tables_of(model: Model) -> dict[str, Level]:
     """Return the tables that a model needs to be evaluated."""
-    tables = {spline_name(number): level for number, level in enumerate(model.levels)}
-    others = {PLACES: model.places, f"{OVERVIEW}{model.overview_levels}": model.overview}
+    tables: dict[str, Level] = {
+        spline_name(number): level for number, level in enumerate(model.levels)
+    }
+    others = {
+        PLACES: model.sites if model.has_own_sites else None,
+        f"{OVERVIEW}{model.overview_levels}": model.overview,
+    }
     return tables | {name: table for name, table in others.items() if table is not None}
 
 
@@ -72,15 +86,30 @@ def load(location: Location, attributes: Mapping[str, Any]) -> Model:
     lattice = attributes.get("lattice")
     flags = attributes["geographic"], attributes["aspect"]
     mesh = Mesh((west, east, south, north), columns, rows, *flags, lattice and tuple(lattice))
-    continuity, count = attributes["continuity"], attributes["levels"]
+    continuity = attributes["continuity"]
     if "shelves" not in attributes:
         from dsplines.storage.format_one import open_levels
 
-        return Model(mesh, continuity, tuple(open_levels(location, mesh, continuity, count)))
-    tables = open_tables(location, attributes)
-    levels = tuple(tables[spline_name(number)] for number in range(count))
-    overview = tables.get(f"{OVERVIEW}{attributes['overview']}"), attributes["overview"]
-    return Model(mesh, continuity, levels, tables.get(PLACES), attributes["uncertainty"], *overview)
+        records = open_levels(location, mesh, continuity, attributes["levels"])
+        return Model(mesh, continuity, tuple(records), records[0])
+    tables, overview = open_tables(location, attributes), attributes["overview"]
+    if len(by_level(tables, SPLINE)) != attributes["levels"]:
+        raise packs.damaged(location, "it lacks a level")
+    return with_tables(mesh, continuity, attributes["uncertainty"], overview, tables)
+
+
+def with_tables(
+    mesh: Mesh, continuity: int, uncertainty: bool, overview: int, tables: Mapping[str, Level]
+) -> Model:
+    """The reverse of `tables_of`. Only an adaptive model has a table of places."""
+    levels = by_level(tables, SPLINE)
+    coarse = tables.get(f"{OVERVIEW}{overview}")
+    rest = uncertainty, coarse.as_kind(KnotLevel) if coarse else None, overview
+    if PLACES in tables:
+        knots = tuple(level.as_kind(KnotLevel) for level in levels)
+        return Model(mesh, continuity, knots, tables[PLACES].as_kind(PlaceLevel), *rest)
+    records = tuple(level.as_kind(RecordLevel) for level in levels)
+    return Model(mesh, continuity, records, records[0], *rest)
 
 
 def stored_bytes(model: Model) -> int:

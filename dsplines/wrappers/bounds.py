@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dsplines.core import checks
+from dsplines.core.batch import Batch
 from dsplines.core.types import Derivative, Evaluator, Floats
 from dsplines.errors import InputError
+from dsplines.wrappers.step import Covariate, Step, Stored
 from dsplines.wrappers.wrapper import VALUE, Places, Wrapper
 
 #: The lower and the upper limit; None where there is none.
@@ -29,7 +31,7 @@ def checked_bounds(value: Any) -> Limits | dict[str, Limits]:
 def _checked_pair(value: Any) -> Limits:
     if value is None:
         return NO_LIMITS
-    items = list(value) if np.iterable(value) and not isinstance(value, str) else []
+    items = checks.items_of(value)
     lower = upper = math.nan
     if len(items) == 2:
         lower = -math.inf if items[0] is None else checks.as_float(items[0])
@@ -53,6 +55,35 @@ def for_each_variable(option: str, value: Any, names: Sequence[str]) -> list[Any
                 f"not {name!r}.{checks.did_you_mean(name, names)}"
             )
     return [value.get(name) for name in names]
+
+
+@dataclass(frozen=True)
+class Bounds(Step):
+    """Each variable's limits."""
+
+    limits: tuple[Limits, ...]
+    changes_points = False
+
+    @classmethod
+    def of(cls, limits: Sequence[Sequence[float | None] | None]) -> Bounds | None:
+        """None if nothing is limited."""
+        pairs = tuple((pair[0], pair[1]) if pair else NO_LIMITS for pair in limits)
+        return cls(pairs) if set(pairs) - {NO_LIMITS} else None
+
+    def forward(self, batch: Batch, per_variable: int) -> Batch:
+        return batch
+
+    def wrap(
+        self, inner: Evaluator, per_variable: int, covariates: Sequence[Covariate]
+    ) -> Evaluator:
+        return Bounded(inner, self.limits, per_variable)
+
+    def describe(self) -> Stored:
+        return {"limits": self.limits}, {}
+
+    @classmethod
+    def restore(cls, described: Mapping[str, Any], read: Callable[[str], Floats]) -> Bounds | None:
+        return cls.of(described["limits"])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ in proportion to the sphere's in every direction. They fade into each other at t
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,10 @@ import numpy as np
 from dsplines.core.batch import Batch, join
 from dsplines.core.crs import wrap
 from dsplines.core.evaluation import edge_slack
-from dsplines.core.types import Derivative, Evaluator, Floats, Region
-from dsplines.spline.distance import arc_degrees, on_globe, sites_of
+from dsplines.core.types import Derivative, Evaluator, Floats, Integers, Region
+from dsplines.spline.distance import arc_degrees, on_globe
 from dsplines.spline.model import Model
+from dsplines.wrappers.step import Covariate, Step, Stored
 from dsplines.wrappers.wrapper import VALUE, Places, Wrapper, chain_rule
 
 #: In degrees beyond the equator: where a hemisphere's share ends, how far one chart can serve
@@ -30,7 +31,7 @@ _RADIAN = math.pi / 180
 
 
 @dataclass(frozen=True)
-class Chart:
+class Chart(Step):
     """A linear map, or else the stereographic maps from one pole or both."""
 
     #: The user's region.
@@ -54,7 +55,7 @@ class Chart:
         if self.linear is not None:
             centre_x, centre_y, *matrix = self.linear
             terms: dict[Derivative, tuple[Floats | int, Floats | int]] = {
-                VALUE: (self.wrap(x) - centre_x, y - centre_y),
+                VALUE: (self.longitudes(x) - centre_x, y - centre_y),
                 (1, 0): (1, 0),
                 (0, 1): (0, 1),
             }
@@ -85,7 +86,7 @@ class Chart:
         share: Floats = step(rise) * (pole / (2 * _FADE)) ** order
         return share
 
-    def wrap(self, x: Floats) -> Floats:
+    def longitudes(self, x: Floats) -> Floats:
         """Write longitudes as the region does."""
         return wrap(x, (self.region[0] + self.region[1]) / 2) if self.geographic else x
 
@@ -101,7 +102,7 @@ class Chart:
         radius = float(self.to_sheet(1, np.zeros(1), np.array([farthest]))[0][0]) * (1 + 1e-9)
         return -radius, radius, -radius, radius
 
-    def forward(self, batch: Batch) -> Batch:
+    def forward(self, batch: Batch, per_variable: int) -> Batch:
         """Put points on the sheets. Each layer becomes one layer for each sheet."""
         parts = []
         for sheet, pole in enumerate(self.poles):
@@ -110,8 +111,26 @@ class Chart:
             if len(self.poles) > 1:
                 layer = (np.zeros(part.rows, np.int64) if layer is None else layer) * 2 + sheet
             u, v = self.to_sheet(pole, part.x, part.y)
-            parts.append(Batch(u, v, part.z, part.weights, layer))
+            parts.append(replace(part, x=u, y=v, layer=layer))
         return join(parts)
+
+    def inner_layers(self, layers: Integers, per_variable: int) -> Integers:
+        return np.add.outer(layers * len(self.poles), np.arange(len(self.poles))).ravel()
+
+    def wrap(
+        self, inner: Evaluator, per_variable: int, covariates: Sequence[Covariate]
+    ) -> Evaluator:
+        return Charted(inner, self)
+
+    def describe(self) -> Stored:
+        return {"chart": asdict(self)}, {}
+
+    @classmethod
+    def restore(cls, described: Mapping[str, Any], read: Callable[[str], Floats]) -> Chart | None:
+        if not (chart := described["chart"]):
+            return None
+        linear = chart["linear"] and tuple(chart["linear"])
+        return cls(tuple(chart["region"]), chart["geographic"], linear)
 
 
 def stretching(
@@ -144,7 +163,7 @@ class Charted(Wrapper):
         chart = self.chart
         x, y = places.flat()
         inside = np.ones(len(x), bool)
-        for axis, (low, high) in (chart.wrap(x), chart.region[:2]), (y, chart.region[2:]):
+        for axis, (low, high) in (chart.longitudes(x), chart.region[:2]), (y, chart.region[2:]):
             slack = edge_slack(low, high, chart.geographic)
             inside &= (axis >= low - slack) & (axis <= high + slack)
         result = np.tile(np.where(inside, 0.0, np.nan), (len(layers), 1))
@@ -165,13 +184,13 @@ class Charted(Wrapper):
         """Return the x and y of all of a layer's data."""
         model, poles = self.inner, self.chart.poles
         assert isinstance(model, Model)
-        level = model.places or model.levels[0]
+        level = model.sites
         found = [np.empty((2, 0))]
         for sheet, pole in enumerate(poles):
             first, keys = level.layer(layer * len(poles) + sheet)
             for slot in range(first, first + len(keys)):
                 found.append(
-                    np.array(self.chart.from_sheet(pole, *sites_of(model.mesh, level, slot)))
+                    np.array(self.chart.from_sheet(pole, *level.sites_in(model.mesh, slot)))
                 )
         x, y = np.concatenate(found, axis=1)
         return x, y

@@ -9,25 +9,30 @@ A lake's shore is such a line, at the lake's level.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dsplines.compiled.policy import frozen, kernel
+from dsplines.core.batch import Batch, without
 from dsplines.core.crs import wrap
 from dsplines.core.types import Derivative, Evaluator, Floats, Integers
 from dsplines.spline.polygons import polygon_at, sort_edges
 from dsplines.spline.segments import Segments, bin_of, sort_segments
+from dsplines.wrappers.step import Covariate, Step, Stored
 from dsplines.wrappers.wrapper import VALUE, Places, Wrapper
 
 #: The addition's derivatives are central differences, with steps of these shares of the reach.
 _STEPS = {1: 1e-5, 2: 1e-3}
+_ARRAYS = "ends", "misses", "shores", "levels"
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
-    """Short segments, and what a spline misses at their ends."""
+class Lines(Step):
+    """Short segments, and what a spline misses at their ends. Points in lakes are dropped."""
 
     #: Rows of the x and y of both ends.
     ends: Floats
@@ -41,6 +46,29 @@ class Lines:
     levels: Floats
     #: For longitudes, the middle of the region.
     centre: float | None
+
+    @property
+    def changes_points(self) -> bool:
+        return len(self.shores) > 0
+
+    def forward(self, batch: Batch, per_variable: int) -> Batch:
+        if not self.changes_points:
+            return batch
+        return without(batch, self.lake_at(batch.x, batch.y) >= 0, "in a flat polygon")
+
+    def wrap(
+        self, inner: Evaluator, per_variable: int, covariates: Sequence[Covariate]
+    ) -> Evaluator:
+        return AlongLines(inner, self)
+
+    def describe(self) -> Stored:
+        numbers = {"reach": self.reach, "shape": self.shape, "centre": self.centre}
+        return {"lines": numbers}, {name: getattr(self, name) for name in _ARRAYS}
+
+    @classmethod
+    def restore(cls, described: Mapping[str, Any], read: Callable[[str], Floats]) -> Lines | None:
+        numbers = described["lines"]
+        return cls(**numbers | {name: read(name) for name in _ARRAYS}) if numbers else None
 
     @cached_property
     def _segments(self) -> Segments:

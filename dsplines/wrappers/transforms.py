@@ -9,16 +9,18 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dsplines.core import checks
+from dsplines.core.batch import Batch, join
 from dsplines.core.layers import Layers
-from dsplines.core.types import Booleans, Derivative, Evaluator, Floats
+from dsplines.core.types import Booleans, Derivative, Evaluator, Floats, Integers
+from dsplines.errors import InputError
+from dsplines.wrappers.step import Covariate, Step, Stored
 from dsplines.wrappers.wrapper import VALUE, Places, Wrapper, by_variable, chain_rule, shifted
 
 #: The deviation, in radians, of a direction of which nothing is known.
@@ -153,45 +155,82 @@ TRANSFORMS: dict[str, Transform] = {
 }
 
 
-def checked_transform(value: Any) -> str | dict[str, str]:
-    """Return the option `transform` in normal form: one name, or one for each variable named."""
-    if isinstance(value, Mapping):
-        return {str(key): checks.choice("transform", value[key], TRANSFORMS) for key in value}
-    return checks.choice("transform", value, TRANSFORMS)
+@dataclass(frozen=True)
+class Transforms(Step):
+    """A key of TRANSFORMS for each variable. Each component is fitted as a variable."""
 
+    names: tuple[str, ...]
 
-def component_layers(layers: Layers, transforms: Sequence[str]) -> Layers:
-    """Return the layers that are fitted in place of the user's: each component is a variable."""
-    names = tuple(
-        name + suffix
-        for name, transform in zip(layers.names, transforms, strict=True)
-        for suffix in TRANSFORMS[transform].suffixes
-    )
-    return replace(layers, names=names)
+    @classmethod
+    def of(cls, names: Sequence[str | None]) -> Transforms | None:
+        """None if nothing is transformed."""
+        known = tuple(name or NO_TRANSFORM for name in names)
+        return cls(known) if set(known) - {NO_TRANSFORM} else None
 
+    def components(self, variable: int) -> range:
+        """The numbers of a variable's components."""
+        counts = [len(TRANSFORMS[name].suffixes) for name in self.names]
+        return range(sum(counts[:variable]), sum(counts[: variable + 1]))
 
-def first_components(transforms: Sequence[str]) -> list[int]:
-    """Return the number of each variable's first component, and then their count."""
-    counts = [len(TRANSFORMS[name].suffixes) for name in transforms]
-    return [sum(counts[:variable]) for variable in range(len(counts) + 1)]
+    def component_layers(self, layers: Layers) -> Layers:
+        """Return the layers that are fitted in place of the user's."""
+        pairs = zip(layers.names, self.names, strict=True)
+        names = (name + suffix for name, kind in pairs for suffix in TRANSFORMS[kind].suffixes)
+        return replace(layers, names=tuple(names))
+
+    def forward(self, batch: Batch, per_variable: int) -> Batch:
+        variables, steps = np.divmod(batch.layer_numbers, per_variable)
+        is_single, parts = self.components(len(self.names) - 1).stop * per_variable == 1, []
+        for variable, name in enumerate(self.names):
+            own, transform = variables == variable, TRANSFORMS[name]
+            part = batch.subset(own)
+            if (refused := np.flatnonzero(transform.refuses(part.z))).size:
+                at = refused[0]
+                raise InputError(
+                    f"transform={name!r} needs {transform.domain}, but the value at "
+                    f"({part.x[at]:.10g}, {part.y[at]:.10g}) is {part.z[at]:g}. {transform.advice}"
+                )
+            for number, values in enumerate(
+                transform.forward(part.z), self.components(variable)[0]
+            ):
+                layer = None if is_single else steps[own] + number * per_variable
+                parts.append(replace(part, z=values, layer=layer))
+        return join(parts)
+
+    def inner_layers(self, layers: Integers, per_variable: int) -> Integers:
+        pairs = zip(*np.divmod(layers, per_variable), strict=True)
+        return np.array(
+            [number * per_variable + step for own, step in pairs for number in self.components(own)]
+        )
+
+    def wrap(
+        self, inner: Evaluator, per_variable: int, covariates: Sequence[Covariate]
+    ) -> Evaluator:
+        return Untransformed(inner, self, per_variable)
+
+    def describe(self) -> Stored:
+        return {"transforms": self.names}, {}
+
+    @classmethod
+    def restore(
+        cls, described: Mapping[str, Any], read: Callable[[str], Floats]
+    ) -> Transforms | None:
+        return cls.of(described["transforms"])
 
 
 @dataclass(frozen=True, eq=False)
 class Untransformed(Wrapper):
     """Turns fitted components back into values in the data's own units."""
 
-    #: A key of TRANSFORMS for each variable.
-    transforms: tuple[str, ...]
-    #: The layers in one variable.
-    steps: int
+    transforms: Transforms
+    per_variable: int
 
     def _variables(self, layers: range) -> Iterator[tuple[Transform, list[range]]]:
         """Give each variable's transform, and the inner layers of each of its components."""
-        first = first_components(self.transforms)
-        for variable, steps in by_variable(layers, self.steps):
-            numbers = range(first[variable], first[variable + 1])
-            runs = [shifted(steps, number * self.steps) for number in numbers]
-            yield TRANSFORMS[self.transforms[variable]], runs
+        for variable, steps in by_variable(layers, self.per_variable):
+            numbers = self.transforms.components(variable)
+            runs = [shifted(steps, number * self.per_variable) for number in numbers]
+            yield TRANSFORMS[self.transforms.names[variable]], runs
 
     def evaluate(self, places: Places, derivative: Derivative, layers: range) -> Floats:
         """Return the values, or their derivative."""

@@ -4,17 +4,20 @@ Each covariate c adds  linear * (c - mean c) + root * (sqrt c - mean sqrt c).  T
 there for distances and the like, whose effect is strongest near zero, and is mostly absent.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from dsplines.core.batch import Batch
 from dsplines.core.types import Derivative, Evaluator, Floats
 from dsplines.errors import InputError
+from dsplines.wrappers.step import Covariate, Step, Stored
 from dsplines.wrappers.wrapper import VALUE, Places, Wrapper, chain_rule
 
-#: A covariate: its values, or a derivative, at some places.
-Covariate = Callable[[Places, Derivative], Floats]
 #: The last axis of a table of effects, which is shaped (layers, covariates, EFFECT_ITEMS): the
 #: mean slope of the effect at the sites, its standard deviation, and the numbers of the formula.
 COEFFICIENT, DEVIATION, LINEAR, MEAN, ROOT, ROOT_MEAN = range(6)
@@ -84,10 +87,29 @@ def _rooted(covariate: Covariate, places: Places, derivative: Derivative) -> Flo
     return chain_rule(derivative, outer, lambda order: [covariate(places, order)])
 
 
-def explained(effects: Floats, layers: np.ndarray | None, covariates: Floats) -> Floats:
-    """The trend at points, each in its own layer, given a column for each covariate."""
-    own = effects[0 if layers is None else layers]
-    terms = own[..., LINEAR] * (covariates - own[..., MEAN])
-    terms += own[..., ROOT] * (root_of(covariates) - own[..., ROOT_MEAN])
-    total: Floats = terms.sum(axis=-1)
-    return total
+@dataclass(frozen=True, eq=False)
+class Trend(Step):
+    """Takes out what the covariates explain."""
+
+    names: tuple[str, ...]
+    effects: Floats
+
+    def forward(self, batch: Batch, per_variable: int) -> Batch:
+        assert batch.covariates is not None
+        own = self.effects[0 if batch.layer is None else batch.layer]
+        terms = own[..., LINEAR] * (batch.covariates - own[..., MEAN])
+        terms += own[..., ROOT] * (root_of(batch.covariates) - own[..., ROOT_MEAN])
+        return replace(batch, z=batch.z - terms.sum(axis=-1), covariates=None)
+
+    def wrap(
+        self, inner: Evaluator, per_variable: int, covariates: Sequence[Covariate]
+    ) -> Evaluator:
+        return WithTrend(inner, self.effects, tuple(covariates))
+
+    def describe(self) -> Stored:
+        return {"covariates": self.names}, {"effects": self.effects}
+
+    @classmethod
+    def restore(cls, described: Mapping[str, Any], read: Callable[[str], Floats]) -> Trend | None:
+        names = tuple(described["covariates"])
+        return cls(names, read("effects")) if names else None

@@ -1,23 +1,28 @@
-"""All that lies between a fitted spline and the surface that users see, and how it is stored."""
+"""All that lies between a fitted spline and the surface that users see, as a list of steps."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dsplines.core.batch import Batch, join
-from dsplines.core.types import Evaluator, Floats
-from dsplines.errors import InputError
-from dsplines.wrappers.bounds import NO_LIMITS, Bounded, Limits
-from dsplines.wrappers.charts import Chart, Charted
-from dsplines.wrappers.lines import AlongLines, Lines
-from dsplines.wrappers.transforms import NO_TRANSFORM, TRANSFORMS, Untransformed, first_components
-from dsplines.wrappers.trend import Covariate, WithTrend, explained
+from dsplines.core.batch import Batch
+from dsplines.core.types import Evaluator, Floats, Integers
+from dsplines.wrappers.bounds import Bounds
+from dsplines.wrappers.charts import Chart
+from dsplines.wrappers.lines import Lines
+from dsplines.wrappers.step import Covariate, Step, Stored
+from dsplines.wrappers.transforms import Transforms
+from dsplines.wrappers.trend import Trend
 
-_LINE_ARRAYS = "ends", "misses", "shores", "levels"
+#: The kinds of step, in order from the user to the spline.
+KINDS: tuple[type[Step], ...] = Bounds, Lines, Transforms, Trend, Chart
+#: What a description says of the steps that a model lacks.
+_ABSENT = {"transforms": (), "limits": (), "covariates": (), "chart": None, "lines": None}
+
+Kind = TypeVar("Kind", bound=Step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,106 +30,75 @@ class Wrapping:
     """The steps from the user's points to the spline's, and back. By default there are none."""
 
     #: The layers in one variable.
-    steps: int = 1
-    #: For each variable, or empty.
-    transforms: tuple[str, ...] = ()
-    limits: tuple[Limits, ...] = ()
-    covariates: tuple[str, ...] = ()
-    #: See `trend`.
-    effects: Floats | None = None
-    chart: Chart | None = None
-    lines: Lines | None = None
+    per_variable: int = 1
+    steps: tuple[Step, ...] = ()
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        """The step of a kind, if there is one."""
+        return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    def with_step(self, step: Step | None) -> Wrapping:
+        """Put a step in its place, instead of any of its kind."""
+        by_kind = {type(each): each for each in (*self.steps, step) if each is not None}
+        return replace(self, steps=tuple(by_kind[kind] for kind in KINDS if kind in by_kind))
+
+    def within(self, kind: type[Step]) -> Wrapping:
+        """The steps that lie between those of a kind and the spline."""
+        later = KINDS[KINDS.index(kind) + 1 :]
+        return replace(self, steps=tuple(step for step in self.steps if isinstance(step, later)))
 
     @property
-    def transforms_values(self) -> bool:
-        """Whether any variable has a transform."""
-        return any(name != NO_TRANSFORM for name in self.transforms)
+    def chart(self) -> Chart | None:
+        """The plane on which the spline lies, if it is not the user's."""
+        return self.find(Chart)
 
-    def inner_layers(self, layers: np.ndarray) -> list[np.ndarray]:
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the covariates that evaluation needs."""
+        trend = self.find(Trend)
+        return () if trend is None else trend.names
+
+    @property
+    def changes_points(self) -> bool:
+        """Whether `forward` does anything."""
+        return any(step.changes_points for step in self.steps)
+
+    def inner_layers(self, layers: Integers) -> list[Integers]:
         """Return, for each of the user's layers, the spline's layers that make it up."""
-        sheets = len(self.chart.poles) if self.chart else 1
-        result = []
-        for variable, step in zip(*np.divmod(layers, self.steps), strict=True):
-            ends = (
-                first_components(self.transforms)[variable:][:2]
-                if self.transforms
-                else (variable, variable + 1)
-            )
-            components = np.arange(*ends) * self.steps + step
-            result.append(np.add.outer(components * sheets, np.arange(sheets)).ravel())
+        result = list(layers[:, None])
+        for step in self.steps:
+            result = [step.inner_layers(each, self.per_variable) for each in result]
         return result
 
     def forward(self, batch: Batch) -> Batch:
-        """Turn the user's points into the spline's."""
-        if self.transforms_values:
-            batch = self._transformed(batch)
-        if self.effects is not None:
-            assert batch.covariates is not None
-            rest = batch.z - explained(self.effects, batch.layer, batch.covariates)
-            batch = Batch(batch.x, batch.y, rest, batch.weights, batch.layer)
-        return batch if self.chart is None else self.chart.forward(batch)
+        """Turn the user's points into the spline's. The counts are of those dropped on the way."""
+        dropped: dict[str, int] = {}
+        for step in self.steps:
+            batch = step.forward(replace(batch, dropped={}, classes={}), self.per_variable)
+            dropped |= batch.dropped
+        return replace(batch, dropped=dropped)
 
-    def _transformed(self, batch: Batch) -> Batch:
-        layers = np.zeros(batch.rows, np.int64) if batch.layer is None else batch.layer
-        first, parts = first_components(self.transforms), []
-        for variable, name in enumerate(self.transforms):
-            own, transform = layers // self.steps == variable, TRANSFORMS[name]
-            part = batch.subset(own)
-            if (refused := np.flatnonzero(transform.refuses(part.z))).size:
-                at = refused[0]
-                raise InputError(
-                    f"transform={name!r} needs {transform.domain}, but the value at "
-                    f"({part.x[at]:.10g}, {part.y[at]:.10g}) is {part.z[at]:g}. {transform.advice}"
-                )
-            for number, values in enumerate(transform.forward(part.z), first[variable]):
-                layer = layers[own] % self.steps + number * self.steps
-                parts.append(
-                    replace(part, z=values, layer=layer if first[-1] * self.steps > 1 else None)
-                )
-        return join(parts)
+    def forward_places(self, places: Floats) -> Floats:
+        """Like `forward`, for rows of x and y that have no values, such as a barrier's."""
+        chart = self.chart
+        return places if chart is None else np.transpose(chart.to_sheet(1, *places.T))
 
     def wrap(self, model: Evaluator, covariates: Sequence[Covariate] = ()) -> Evaluator:
         """Return the evaluator of the user's surface, given each covariate in order."""
-        evaluator = model if self.chart is None else Charted(model, self.chart)
-        if self.effects is not None:
-            evaluator = WithTrend(evaluator, self.effects, tuple(covariates))
-        if self.transforms_values:
-            evaluator = Untransformed(evaluator, self.transforms, self.steps)
-        if self.lines is not None:
-            evaluator = AlongLines(evaluator, self.lines)
-        if any(limits != NO_LIMITS for limits in self.limits):
-            evaluator = Bounded(evaluator, self.limits, self.steps)
-        return evaluator
+        for step in reversed(self.steps):
+            model = step.wrap(model, self.per_variable, covariates)
+        return model
 
-    def describe(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+    def describe(self) -> Stored:
         """Return the JSON and the named arrays from which `restore` builds it again."""
-        lines = self.lines
-        described = {
-            "steps": self.steps,
-            "transforms": self.transforms,
-            "limits": self.limits,
-            "covariates": self.covariates,
-            "chart": self.chart and asdict(self.chart),
-            "lines": lines and {"reach": lines.reach, "shape": lines.shape, "centre": lines.centre},
-        }
-        arrays = {} if self.effects is None else {"effects": self.effects}
-        return described, arrays | {name: getattr(lines, name) for name in _LINE_ARRAYS if lines}
+        described: dict[str, Any] = {"steps": self.per_variable, **_ABSENT}
+        arrays: dict[str, Floats] = {}
+        for entries, own in (step.describe() for step in self.steps):
+            described, arrays = described | entries, arrays | own
+        return described, arrays
 
     @classmethod
     def restore(cls, described: Mapping[str, Any], read: Callable[[str], Floats]) -> Wrapping:
         """The reverse of `describe`, given a function that reads an array by name."""
-        chart, lines = described["chart"], described["lines"]
-        if lines:
-            lines = Lines(**lines | {name: read(name) for name in _LINE_ARRAYS})
-        if chart:
-            linear = chart["linear"] and tuple(chart["linear"])
-            chart = Chart(tuple(chart["region"]), chart["geographic"], linear)
-        return cls(
-            described["steps"],
-            tuple(described["transforms"]),
-            tuple(map(tuple, described["limits"])),
-            tuple(described["covariates"]),
-            read("effects") if described["covariates"] else None,
-            chart,
-            lines,
-        )
+        steps = (kind.restore(described, read) for kind in KINDS)
+        return cls(described["steps"], tuple(step for step in steps if step is not None))

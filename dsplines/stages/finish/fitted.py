@@ -16,6 +16,7 @@ from dsplines.core.types import Floats, Integers
 from dsplines.errors import InputError
 from dsplines.spline.model import Model
 from dsplines.spline.pyramid import Level
+from dsplines.stages.prepare.inputs import open_input
 from dsplines.storage import container, surface_store
 from dsplines.storage.location import Location
 from dsplines.wrappers.wrapping import Wrapping
@@ -71,9 +72,6 @@ class Fitted:
 
     def open_points(self, data: Any, options: Mapping[str, Any]) -> PointSource:
         """Open points to compare with the surface, with its layers' numbers and its covariates."""
-        from dsplines.stages.prepare.inputs import open_input
-        from dsplines.stages.update.manifest import renumbering
-
         names = self.wrapping.covariates
         source, _, _ = open_input(data, {"covariates": list(names) or None} | dict(options))
         ours, theirs = self.layers, source.layers
@@ -90,8 +88,8 @@ class Fitted:
         kinds = [
             [labels.dtype.kind for labels in each.dimensions.values()] for each in (ours, theirs)
         ]
-        if kinds[0] == kinds[1] and len(kinds[0]) == 1 and len(ours.names) == len(theirs.names):
-            numbers = renumbering(theirs, ours)
+        if kinds[0] == kinds[1] and kinds[0] and len(ours.names) == len(theirs.names):
+            numbers = theirs.numbers_in(ours)
         elif theirs.count != ours.count:
             raise InputError(
                 f"The data have {theirs.count} values at a site, and the surface has "
@@ -104,15 +102,15 @@ class Fitted:
         from dask.delayed import delayed
 
         match = partial(
-            _matched, numbers, ours.count > 1, [source.covariates.index(name) for name in names]
+            _matched, numbers, ours.count, [source.covariates.index(name) for name in names]
         )
         pieces = [Mapped(piece, match, slow=False) for piece in source.pieces]
         lazy = [delayed(match, pure=False)(part) for part in source.delayed]
         return replace(source, pieces=list(pieces), delayed=lazy, layers=ours, covariates=names)
 
 
-def _matched(numbers: Integers, layered: bool, order: list[int], batch: Batch) -> Batch:
-    layer = numbers[np.zeros(batch.rows, np.int64) if batch.layer is None else batch.layer]
+def _matched(numbers: Integers, count: int, order: list[int], batch: Batch) -> Batch:
     covariates = None if batch.covariates is None else batch.covariates[:, order]
-    batch = replace(batch, layer=layer if layered else None, covariates=covariates)
-    return without(batch, layer < 0, "at a time that the surface lacks")
+    lacking = numbers[batch.layer_numbers] < 0
+    batch = replace(batch.in_layers(numbers, count), covariates=covariates)
+    return without(batch, lacking, "at a time that the surface lacks")

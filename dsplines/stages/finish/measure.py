@@ -8,6 +8,7 @@ from dsplines.core.batch import Batch
 from dsplines.core.evaluation import by_layer, uncertainty_of
 from dsplines.core.types import Evaluator, Floats
 from dsplines.runtime.runner import Runner
+from dsplines.wrappers.transforms import Transforms
 from dsplines.wrappers.trend import Given
 from dsplines.wrappers.wrapping import Wrapping
 
@@ -32,9 +33,8 @@ def fitted_at(
 def residuals_of(wrapping: Wrapping, points: Batch, fitted: Floats) -> Floats:
     """Return the values less the fit. Angles differ by the shorter way round."""
     residuals = points.z - fitted
-    if "angle" in wrapping.transforms:
-        variables = 0 if points.layer is None else points.layer // wrapping.steps
-        turns = np.array(wrapping.transforms)[variables] == "angle"
+    if (transforms := wrapping.find(Transforms)) and "angle" in transforms.names:
+        turns = np.array(transforms.names)[points.layer_numbers // wrapping.per_variable] == "angle"
         residuals -= 360 * (residuals / 360).round() * turns
     return residuals
 

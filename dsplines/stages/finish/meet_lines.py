@@ -12,6 +12,8 @@ from dsplines.spline.segments import subdivide
 from dsplines.stages.plan.planner import Planner
 from dsplines.stages.prepare.additions import Additions
 from dsplines.wrappers.lines import Lines
+from dsplines.wrappers.trend import Given
+from dsplines.wrappers.wrapping import Wrapping
 
 #: In cells or spacings, whichever are larger: how far a correction reaches.
 _REACH = 1.5
@@ -33,74 +35,79 @@ def _cut(rows: Floats, shape: float, step: float, layers: int) -> tuple[Floats, 
     return subdivide(starts, ends, lengths, step)
 
 
-def breakline_points(input_planner: Planner, breaklines: Floats) -> Batch:
-    """Points along the breaklines, about as far apart as the data, in every layer that has data."""
-    layers = np.flatnonzero(input_planner.survey.layer_counts)
-    starts, ends, _ = _cut(breaklines, input_planner.x_scale, input_planner.spacing, len(layers))
+def _first_variable(planner: Planner) -> slice:
+    """The layers to which the heights of lines and polygons belong."""
+    return slice(len(planner.survey.layer_counts) // planner.survey.variables)
+
+
+def breakline_points(planner: Planner, additions: Additions) -> Batch:
+    """Points along the breaklines, about as far apart as the data, at every time that has data."""
+    assert additions.breaklines is not None
+    layers = np.flatnonzero(planner.survey.layer_counts[_first_variable(planner)])
+    starts, ends, _ = _cut(additions.breaklines, planner.x_scale, planner.spacing, len(layers))
     is_last = (ends != np.roll(starts, -1, axis=0)).any(axis=1)
-    x, y, z = np.tile(np.concatenate([starts, ends[is_last]]).T, len(layers))
-    weights = (
-        None
-        if input_planner.sample.points.weights is None
-        else np.full(len(x), input_planner.good_weight)
-    )
-    layer = (
-        None
-        if input_planner.sample.points.layer is None
-        else np.repeat(layers, len(x) // len(layers))
-    )
-    return Batch(x, y, z, weights, layer)
+    rows, sites = np.concatenate([starts, ends[is_last]]), planner.sample.points
+    x, y, z = np.tile(rows.T, len(layers))
+    weights = None if sites.weights is None else np.full(len(x), planner.good_weight)
+    layer = None if sites.layer is None else np.repeat(layers, len(rows))
+    return Batch(x, y, z, weights, layer, covariates=additions.covariates_at(np.c_[x, y], sites))
 
 
-def _heights(evaluator: Evaluator, layers: int, places: Floats) -> Floats:
-    return evaluator.at_points(places[:, 0].copy(), places[:, 1].copy(), (0, 0), range(layers))
+def _heights(model: Evaluator, wrapping: Wrapping, layers: int, places: Floats) -> Floats:
+    """The surface at rows of x, y and any covariates."""
+    x, y, *covariates = places.T.copy()
+    return wrapping.wrap(model, list(map(Given, covariates))).at_points(x, y, (0, 0), range(layers))
 
 
 def meet_lines(
-    evaluator: Evaluator, input_planner: Planner, cell: float, additions: Additions, runner: Runner
+    model: Evaluator,
+    wrapping: Wrapping,
+    planner: Planner,
+    cell: float,
+    additions: Additions,
+    runner: Runner,
 ) -> Lines:
     """Find the lakes' levels, and what a surface misses along the breaklines and shores."""
-    reach, layers = (
-        _REACH * max(cell, input_planner.spacing),
-        len(input_planner.survey.layer_counts),
-    )
+    reach, layers = _REACH * max(cell, planner.spacing), len(planner.survey.layer_counts)
     breaklines = np.empty((0, 6)) if additions.breaklines is None else additions.breaklines
     shores = np.empty((0, 5)) if additions.shores is None else additions.shores
     rows = np.concatenate([breaklines, np.insert(shores[:, :4], [2, 4], np.nan, axis=1)])
-    starts, ends, numbers = _cut(rows, input_planner.x_scale, reach / _STEPS_IN_A_REACH, layers)
+    starts, ends, numbers = _cut(rows, planner.x_scale, reach / _STEPS_IN_A_REACH, layers)
     vertices = np.stack([starts, ends], axis=1).reshape(-1, 3)
-    west, east, south, north = input_planner.region
+    west, east, south, north = planner.region
     places = np.clip(vertices[:, :2], (west, south), (east, north))
-    outside = np.hypot(*((vertices[:, :2] - places) * (input_planner.x_scale, 1)).T)
+    outside = np.hypot(*((vertices[:, :2] - places) * (planner.x_scale, 1)).T)
+    if (covariates := additions.covariates_at(places, planner.sample.points)) is not None:
+        places = np.c_[places, covariates]
     parts = np.array_split(places, -(-len(places) * layers // _TASK_POINTS))
-    heights = np.hstack(runner.map("meet lines", partial(_heights, evaluator, layers), parts))
+    heights = np.hstack(runner.map("meet lines", partial(_heights, model, wrapping, layers), parts))
 
     lakes = np.repeat(np.append(np.full(len(breaklines), -1), shores[:, 4])[numbers], 2).astype(
         np.int64
     )
-    levels = np.tile(
-        np.empty(0) if additions.lake_heights is None else additions.lake_heights, (layers, 1)
-    )
+    given = np.empty(0) if additions.lake_heights is None else additions.lake_heights
+    levels, first = np.full((layers, len(given)), np.nan), _first_variable(planner)
+    levels[first] = given
     order = lakes.argsort(kind="stable")
-    for lake in np.flatnonzero(np.isnan(levels[0])):
+    for lake in np.flatnonzero(np.isnan(levels[-1])):
         shore = order[slice(*lakes.searchsorted((lake, lake + 1), sorter=order))]
         # A shore beyond the region says nothing of the ground, unless there is no other.
-        levels[:, lake] = np.median(
-            heights[:, shore[outside[shore] == outside[shore].min()]], axis=1
-        )
-    wanted = np.tile(vertices[:, 2], (layers, 1))
+        usual = np.median(heights[:, shore[outside[shore] == outside[shore].min()]], axis=1)
+        np.copyto(levels[:, lake], usual, where=np.isnan(levels[:, lake]))
+    wanted = np.full(heights.shape, np.nan)
+    wanted[first] = vertices[:, 2]
     wanted[:, lakes >= 0] = levels[:, lakes[lakes >= 0]]
     misses = np.nan_to_num(wanted - heights).reshape(layers, -1, 2)
     kept = (outside.reshape(-1, 2).min(axis=1) < reach / _STEPS_IN_A_REACH) & (
         starts[:, :2] != ends[:, :2]
     ).any(axis=1)
-    centre = (west + east) / 2 if input_planner.survey.geographic else None
+    centre = planner.central_longitude
     segments = np.c_[starts[:, :2], ends[:, :2]][kept]
     return Lines(
         segments,
         np.ascontiguousarray(misses[:, kept]),
         reach,
-        input_planner.x_scale,
+        planner.x_scale,
         shores,
         levels,
         centre,

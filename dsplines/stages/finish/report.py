@@ -1,36 +1,21 @@
 """What a fit tells about itself."""
 
+import time
 from typing import Any
 
 import numpy as np
 
-from dsplines.blocks.fit_block import DEGREES, FLAGS
-from dsplines.blocks.level_fit import PATCHES
 from dsplines.core.batch import PointSource
 from dsplines.core.jsonable import plain
 from dsplines.core.types import Floats
+from dsplines.runtime.runner import Runner
+from dsplines.stages.finish.fitted import Fitted
+from dsplines.stages.finish.measure import residuals_at
 from dsplines.stages.fit_points import Result
 from dsplines.stages.fit_run import Sized
-from dsplines.stages.levels.adaptive_levels import own_name
-from dsplines.storage.surface_store import spline_name
 from dsplines.version import __version__
-from dsplines.wrappers.transforms import component_layers
-from dsplines.wrappers.trend import COEFFICIENT, DEVIATION
-
-
-def _cell_counts(result: Result) -> dict[str, Any]:
-    if result.model.places is not None:
-        tables = [result.tables[own_name(level)] for level in range(len(result.model.levels))]
-        patches = [table.summary[:, PATCHES].sum() for table in tables]
-        return {"fitted": sum(patches), "by_level": patches, "by_degree": {}} | dict.fromkeys(
-            FLAGS, 0
-        )
-    counts = result.tables[spline_name(0)].summary.sum(axis=0)
-    return {
-        "fitted": counts[DEGREES].sum(),
-        "by_degree": {str(degree): count for degree, count in enumerate(counts[DEGREES]) if count},
-        **dict(zip(FLAGS, counts[DEGREES.stop :], strict=True)),
-    }
+from dsplines.wrappers.transforms import Transforms
+from dsplines.wrappers.trend import COEFFICIENT, DEVIATION, Trend
 
 
 def _statistics(residuals: Floats) -> dict[str, Any]:
@@ -44,14 +29,16 @@ def _statistics(residuals: Floats) -> dict[str, Any]:
     }
 
 
-def make_report(
-    source: PointSource, sized: Sized, result: Result, timings: dict[str, float]
-) -> tuple[dict[str, Any], Floats]:
-    """Return the report, and rows of x, y and residual for the first variable's sample."""
+def reported(
+    source: PointSource, sized: Sized, result: Result, runner: Runner, started: float, label: str
+) -> Fitted:
+    """Measure a fit that started at a reading of `time.perf_counter`, and add its report."""
     survey, probes, layers = sized.planner.survey, sized.planner.sample.points, source.layers
-    residuals = result.residuals
-    known = np.isfinite(residuals)
-    variable = 0 if probes.layer is None else probes.layer * len(layers.names) // layers.count
+    plan, model, wrapping = result.plan, result.model, result.wrapping
+    residuals = residuals_at(model, wrapping, probes, runner)
+    known, variable = np.isfinite(residuals), probes.layer_numbers // wrapping.per_variable
+    later = plan.planner.survey.dropped.items()
+    dropped = {reason: count for reason, count in later if reason not in survey.dropped}
     chosen = [known & (variable == number) for number in range(len(layers.names))]
     report = {
         "version": __version__,
@@ -59,29 +46,28 @@ def make_report(
         "columns": source.columns,
         "reading": source.decisions,
         "points_read": survey.count + sum(survey.dropped.values()),
-        "points_used": max(survey.count - sum(result.dropped.values()), 0),
-        "dropped": survey.dropped | result.dropped,
-        "settings": result.settings,
-        "cells": _cell_counts(result),
-        "levels": len(result.model.levels),
+        "points_used": max(survey.count - sum(dropped.values()), 0),
+        "dropped": survey.dropped | dropped,
+        "settings": plan.settings,
+        "cells": plan.design.cell_counts(result.tables),
+        "levels": len(model.levels),
         "residuals": _statistics(residuals[chosen[0]]),
         "warnings": [*source.warnings, *sized.doubts],
-        "timings": timings,
+        "timings": runner.timings | {"total": time.perf_counter() - started},
     }
     if len(chosen) > 1:
         each = zip(layers.names, chosen, strict=True)
         report["residuals_by_variable"] = {
             name: _statistics(residuals[mask]) for name, mask in each
         }
-    if result.choice:
-        report["choice"] = result.choice
-    if sized.strays:
-        report["strays"] = sized.strays
-    if (effects := result.wrapping.effects) is not None:
-        components = component_layers(layers, result.wrapping.transforms)
+    extras = {"choice": plan.choice, "strays": sized.strays, "label": label}
+    report |= {key: value for key, value in extras.items() if value}
+    if trend := wrapping.find(Trend):
+        transforms = wrapping.find(Transforms)
+        components = transforms.component_layers(layers) if transforms else layers
         shape = (len(components.names),) * (len(components.names) > 1) + layers.shape
         for key, item in ("covariates", COEFFICIENT), ("covariate_deviations", DEVIATION):
-            columns = zip(source.covariates, effects[..., item].T, strict=True)
+            columns = zip(source.covariates, trend.effects[..., item].T, strict=True)
             report[key] = {name: column.reshape(shape) for name, column in columns}
     sample = np.stack([survey.wrap(probes.x, sized.planner.region), probes.y, residuals], axis=1)
-    return plain(report), sample[chosen[0]]
+    return Fitted(model, wrapping, source.crs, layers, plain(report), sample[chosen[0]])

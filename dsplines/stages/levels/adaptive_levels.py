@@ -17,14 +17,11 @@ from dsplines.blocks.product import HAS_GAPS, USES_COARSER
 from dsplines.blocks.site_blocks import MERGE_REACH, SITE_BOX, SITE_COUNT, AdaptiveLayout, Box
 from dsplines.core.types import Integers
 from dsplines.local.adaptive.neighbours import ANCESTORS, FAR_CELLS, MOST_SITES
-from dsplines.local.recipe import AdaptiveRecipe
 from dsplines.runtime.shuffle import Shuffle
 from dsplines.spline.mesh import NO_BOXES, Boxes, grown, rescaled
-from dsplines.spline.model import Model
 from dsplines.spline.pyramid import Level
 from dsplines.stages.levels.block_tables import BlockTable, BlockTables, Work
-from dsplines.stages.levels.shuffle_points import Supply, named
-from dsplines.stages.plan.design import Design
+from dsplines.stages.levels.shuffle_points import Supply, check_any, named
 from dsplines.storage.surface_store import PLACES, spline_name
 
 #: The top level covers the region with no more cells along a side than this.
@@ -36,24 +33,20 @@ _SMALL_CELLS, _SMALL_MARGIN = 10, 2
 _PATCH_LOAD, _SWEEP_LOAD = 40, 8
 #: In cells: how far from its level's sites a block can be active.
 _PATCH_REACH = 4
+#: The names, before a level's number, of the tables of its sites and of its own fit.
+SITES, OWN = "sites", "own"
 
 
-def own_name(level: int) -> str:
-    """The name of the table with a level's own fit."""
-    return f"own{level}"
-
-
-def fit_adaptive_levels(supply: Supply, design: Design, tables: BlockTables) -> tuple[Model, Boxes]:
-    """Fit all the levels; also return where the spline differs from an earlier one."""
-    recipe = design.recipe
-    assert isinstance(recipe, AdaptiveRecipe)
-    layout = AdaptiveLayout(design.mesh, design.block_cells, recipe, design.barriers)
-    sites, tops = _merge_levels(supply, layout, design.weight_factor, tables)
+def fit_adaptive_levels(
+    supply: Supply, layout: AdaptiveLayout, weight_factor: float, tables: BlockTables
+) -> Boxes:
+    """Fit all the levels; return where the spline differs from an earlier one."""
+    sites, tops = _merge_levels(supply, layout, weight_factor, tables)
     finest = sites[0].level
     work = Work(
         "note places", finest.tiling, partial(site_blocks.note_places, finest), 0, lasting=True
     )
-    places = tables.make(
+    tables.make(
         PLACES, work, sites[0].keys, sites[0].changed, loads=sites[0].summary[:, SITE_COUNT]
     )
 
@@ -80,11 +73,12 @@ def fit_adaptive_levels(supply: Supply, design: Design, tables: BlockTables) -> 
     levels: list[Level] = []
     changed = NO_BOXES
     for level in reversed(range(len(own))):
-        table = _join_level(level, own[level], tops, recipe.uncertainty, levels, changed, tables)
+        table = _join_level(
+            level, own[level], tops, layout.recipe.uncertainty, levels, changed, tables
+        )
         levels.insert(0, table.level)
         changed = table.visible(changed)
-    model = Model(design.mesh, recipe.continuity, tuple(levels), places.level, recipe.uncertainty)
-    return model, changed
+    return changed
 
 
 def _finest_sites(
@@ -110,7 +104,7 @@ def _merge_levels(
 ) -> tuple[list[BlockTable], Integers]:
     """Return every level's sites, and each layer's top level, or -1 if it has no points."""
     sites = [_finest_sites(supply, layout, weight_factor, tables)]
-    supply.check_any(len(sites[0].keys), layout.mesh)
+    check_any(len(sites[0].keys), layout.mesh)
     tops = np.full(sites[0].layers.max() + 1, -1)
     while True:
         level, last = len(sites) - 1, sites[-1]
@@ -182,7 +176,7 @@ def _fit_level(
     tables: BlockTables,
 ) -> BlockTable:
     layout, level, tops = sources.layout, sources.level, sources.tops
-    tiling, name = layout.mesh.tiling(level, layout.side), own_name(level)
+    tiling, name = layout.mesh.tiling(level, layout.side), f"{OWN}{level}"
     lines = barriers.boxes_of(layout.barriers, level, layers, layout.side // 2)
     near_data = np.concatenate([_site_boxes(sites[level], layers), lines])
     keys = tiling.keys_in(
@@ -195,7 +189,7 @@ def _fit_level(
     if finer is not None:
         differences = [
             finer.changed,
-            tables.moved_edges(own_name(level - 1), finer.level.tiling, layers),
+            tables.moved_edges(f"{OWN}{level - 1}", finer.level.tiling, layers),
         ]
         wanted_anew = np.concatenate(
             [wanted_anew, rescaled(grown(np.concatenate(differences), WANTED_REACH + 2), 1)]
@@ -244,7 +238,7 @@ def _join_level(
     )
     return tables.make(
         spline_name(level),
-        Work(named("join", level), tiling, function, 2, changes.in_spline, lasting=True),
+        Work(named("join", level), tiling, function, 2, changes.in_knots, lasting=True),
         own.keys,
         own.changed,
         loads=own.summary[:, USES_COARSER] * tiling.block_columns * tiling.block_rows,

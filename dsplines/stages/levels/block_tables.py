@@ -20,11 +20,13 @@ from dsplines.blocks.product import HAS_GAPS, Product
 from dsplines.core.types import Floats, Integers
 from dsplines.runtime.shuffle import BLOCK_LOAD, Share, Shuffle, cuts
 from dsplines.runtime.workspace import Workspace
-from dsplines.spline.mesh import NO_BOXES, Boxes, Tiling, grown, rescaled
+from dsplines.spline.mesh import NO_BOXES, Boxes, Mesh, Tiling, grown, rescaled
+from dsplines.spline.model import Model
 from dsplines.spline.pyramid import BlocksInMemory, Level
 from dsplines.storage import packs
 from dsplines.storage.location import Location
 from dsplines.storage.packs import KEY, LENGTH, PACK, SUMMARY, PackedBlocks, PackWriter
+from dsplines.storage.surface_store import PLACES, SPLINE, with_tables
 
 #: A box that covers more blocks than this is not worth cutting up.
 _MOST_BLOCKS_IN_A_BOX = 1 << 20
@@ -158,6 +160,9 @@ class Earlier:
     layers: Integers
     #: Where points have come or gone, in the finest level's cells.
     changed: Boxes
+    #: Like `layers`, for those that another revision of the method made. Their finished blocks are
+    #: kept as they are, and `layers` counts them as gone.
+    frozen: Integers | None = None
 
 
 @dataclass
@@ -247,6 +252,29 @@ class BlockTables:
         self.made[name] = BlockTable(level, table[:, SUMMARY:], changed, len(fresh))
         return self.made[name]
 
+    def model(self, mesh: Mesh, continuity: int, uncertainty: bool = False) -> Model:
+        """The spline that has been made, with any frozen layers."""
+        if self.earlier is not None and self.earlier.frozen is not None:
+            for name, level in self.earlier.tables.items():
+                if name == PLACES or name.startswith(SPLINE):
+                    self._adopt(name, level, self.earlier.frozen)
+        levels = {name: table.level for name, table in self.made.items()}
+        return with_tables(mesh, continuity, uncertainty, 0, levels)
+
+    def _adopt(self, name: str, level: Level, numbers: Integers) -> None:
+        """Add some layers of an earlier table whose tiling is today's."""
+        assert isinstance(level.blocks, PackedBlocks) and self.store is not None
+        rows = level.blocks.table[:, : SUMMARY + (HAS_GAPS + 1) * (name != PLACES)].copy()
+        layers, blocks = np.divmod(rows[:, KEY], level.tiling.blocks)
+        rows[:, KEY] = numbers[layers] * level.tiling.blocks + blocks
+        rows = rows[numbers[layers] >= 0]
+        if made := self.made.get(name):
+            assert isinstance(made.level.blocks, PackedBlocks) and made.level.tiling == level.tiling
+            rows = np.concatenate([rows, made.level.blocks.table])
+        rows = rows[rows[:, KEY].argsort()]
+        level = Level(level.tiling, PackedBlocks(self.store, packs.put_array(self.store, rows)))
+        self.made[name] = BlockTable(level, rows[:, SUMMARY:], NO_BOXES, made.fresh if made else 0)
+
     def forget(self, prefix: str) -> None:
         """Let go of the tables whose names start so, unless the store is to keep them."""
         if not self.keep_all:
@@ -269,7 +297,7 @@ class BlockTables:
             return np.empty((0, SUMMARY + work.summary_length), np.int64), NO_BOXES
         level, tiling = self.earlier.tables[name], work.tiling
         assert isinstance(level.blocks, PackedBlocks)
-        table = level.blocks.table
+        table = level.blocks.table[:, : SUMMARY + work.summary_length]
         table = table[self.earlier.layers[table[:, KEY] // level.tiling.blocks] >= 0]
         boxes = self.dropped(name)
         layer, west, east, south, north = boxes.T

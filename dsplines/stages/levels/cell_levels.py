@@ -14,14 +14,13 @@ from dsplines.blocks.arrange import LevelLayout
 from dsplines.blocks.fit_block import ACTIVE, MEANS_BOX, POINTS, VOID
 from dsplines.blocks.product import USES_COARSER
 from dsplines.core.types import Integers
+from dsplines.local.recipe import Recipe
 from dsplines.runtime.shuffle import Shuffle
 from dsplines.spline.mesh import NO_BOXES, Boxes, grown, rescaled
-from dsplines.spline.model import Model
-from dsplines.spline.pyramid import Level
+from dsplines.spline.pyramid import RecordLevel
 from dsplines.spline.records import block_bytes
 from dsplines.stages.levels.block_tables import BlockTable, BlockTables, Work
-from dsplines.stages.levels.shuffle_points import Supply, named
-from dsplines.stages.plan.design import Design
+from dsplines.stages.levels.shuffle_points import check_any, named
 from dsplines.storage.surface_store import spline_name
 
 #: Fitting and storing this many bytes of records costs about as much as one point does.
@@ -87,11 +86,11 @@ class _Rung:
         )
 
     def fit(
-        self, design: Design, layers: Integers, coarser: list[Level], changed: Boxes
+        self, recipe: Recipe, layers: Integers, coarser: list[RecordLevel], changed: Boxes
     ) -> BlockTable:
         """Fit the level, given the coarser ones and where their spline has changed."""
         layout, found, tiling = self.layout, self.found, self.layout.tiling
-        recipe = design.recipe_at(layout.level)
+        recipe = recipe.for_voids() if layout.level else recipe
         keys = found.keys[np.isin(found.layers, layers) & (found.summary[:, ACTIVE] > 0)]
         lines = barriers.boxes_of(layout.barriers, layout.level, layers, layout.halo)
         keys = np.union1d(keys, tiling.keys_in(grown(lines, layout.halo)))
@@ -103,7 +102,7 @@ class _Rung:
         function = partial(fit_block.fit_block, layout, recipe, self.means, tuple(coarser))
         stage, summary = named("fit", layout.level), fit_block.FIT_SUMMARY
         work = Work(
-            stage, tiling, function, summary, changes.in_spline, layout.shrink, lasting=True
+            stage, tiling, function, summary, changes.in_records, layout.shrink, lasting=True
         )
         return self.tables.make(
             spline_name(layout.level),
@@ -116,13 +115,17 @@ class _Rung:
         )
 
 
-def fit_cell_levels(supply: Supply, design: Design, tables: BlockTables) -> tuple[Model, Boxes]:
-    """Fit all the levels; also return where the spline differs from an earlier one."""
-    layout = design.layout(0)
-    shuffle = supply.shuffler(layout, design.weight_factor, tables.workspace, design.condense_first)
-    rungs = [_Rung(layout, tables, supply.layers, shuffle)]
+def fit_cell_levels(
+    shuffle: Callable[[Boxes | None], Shuffle],
+    layers: Integers,
+    layout_of: Callable[[int], LevelLayout],
+    recipe: Recipe,
+    tables: BlockTables,
+) -> Boxes:
+    """Fit all the levels; return where the spline differs from an earlier one."""
+    rungs = [_Rung(layout_of(0), tables, layers, shuffle)]
     every = np.unique(rungs[0].found.layers)
-    supply.check_any(len(every), design.mesh)
+    check_any(len(every), rungs[0].layout.mesh)
     needed = [every]
     while True:
         needed.append(rungs[-1].with_voids(needed[-1]))
@@ -131,13 +134,13 @@ def fit_cell_levels(supply: Supply, design: Design, tables: BlockTables) -> tupl
         if not (len(needed[-1]) or ahead):
             break
         layers = every if tables.keep_all else needed[-1]
-        rungs.append(_Rung(design.layout(len(rungs)), tables, layers, rungs[-1].coarsen(layers)))
+        rungs.append(_Rung(layout_of(len(rungs)), tables, layers, rungs[-1].coarsen(layers)))
 
-    levels: list[Level] = []
+    levels: list[RecordLevel] = []
     changed = NO_BOXES
     for rung, layers in reversed(list(zip(rungs, needed, strict=False))):
         if len(layers):
-            table = rung.fit(design, layers, levels, changed)
-            levels.insert(0, table.level)
+            table = rung.fit(recipe, layers, levels, changed)
+            levels.insert(0, table.level.as_kind(RecordLevel))
             changed = table.visible(changed)
-    return Model(design.mesh, design.recipe.continuity, tuple(levels)), changed
+    return changed

@@ -1,7 +1,6 @@
 """Copies a model's blocks between memory and stores."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,22 +15,16 @@ from dsplines.stages.levels.overview import with_overview
 from dsplines.storage import packs
 from dsplines.storage.location import Location
 from dsplines.storage.packs import PackedBlocks, PackWriter
+from dsplines.storage.surface_store import tables_of, with_tables
 
 #: About the cells whose blocks one task copies.
 _TASK_CELLS = 1 << 19
 
 
 def _with_levels(model: Model, change: Callable[[Level], Blocks]) -> Model:
-    def changed(level: Level) -> Level:
-        return replace(level, blocks=change(level))
-
-    places = model.places and changed(model.places)
-    return replace(
-        model,
-        levels=tuple(map(changed, model.levels)),
-        places=places,
-        overview=model.overview and changed(model.overview),
-    )
+    tables = {name: Level(each.tiling, change(each)) for name, each in tables_of(model).items()}
+    flags = model.continuity, model.has_uncertainty, model.overview_levels
+    return with_tables(model.mesh, *flags, tables)
 
 
 def _copy(source: Blocks, location: Location, slots: range) -> list[tuple[int, int, int]]:

@@ -10,6 +10,7 @@ from dsplines.blocks.product import Product
 from dsplines.spline.knots import PER_CELL
 from dsplines.spline.mesh import Boxes, Mesh, Tiling, grown, rescaled
 from dsplines.spline.model import Model
+from dsplines.spline.pyramid import KnotLevel
 from dsplines.stages.levels.block_tables import BlockTables, Work
 from dsplines.storage.surface_store import OVERVIEW, stored_bytes
 
@@ -53,4 +54,4 @@ def with_overview(model: Model, changed: Boxes, tables: BlockTables) -> Model:
     )
     work = Work("overview", tiling, partial(_sample, model, mesh, tiling), 0, lasting=True)
     table = tables.make(name, work, tiling.keys_in(tiling.whole(layers)), stale)
-    return replace(model, overview=table.level, overview_levels=levels)
+    return replace(model, overview=table.level.as_kind(KnotLevel), overview_levels=levels)

@@ -49,13 +49,20 @@ def _route(
     scratch: Location | None,
     name: str,
     rows: int,
+    columns: Sequence[str],
     numbered: tuple[int, Sequence[Piece | Batch]],
 ) -> list[Run]:
     number, pieces = numbered
     runs: list[Run] = []
     for batch in _regroup(pieces, rows):
         routed = route_points(
-            layout.mesh.wrap(batch.x), batch.y, batch.z, batch.weights, batch.layer, route
+            layout.mesh.wrap(batch.x),
+            batch.y,
+            batch.z,
+            batch.weights,
+            batch.layer,
+            route,
+            [batch.columns[each] for each in columns],
         )
         runs.append(leave(routed, scratch, f"{name}/{number}-{len(runs)}"))
         del batch, routed
@@ -69,8 +76,12 @@ def shuffle_points(
     workspace: Workspace,
     name: str = "shuffle",
     margin: int = 0,
+    columns: Sequence[str] = (),
 ) -> Shuffle:
-    """Read the pieces, and leave their points where each block's task can find them."""
+    """Read the pieces, and leave their points where each block's task can find them.
+
+    The named `columns`, which must hold numbers, follow each point's weight.
+    """
     margin = max(margin, layout.halo)
     route = Route(layout.tiling, layout.halo, margin, layout.mesh.transform, weight_factor)
     sizes = np.array([piece.rows for piece in pieces])
@@ -78,7 +89,7 @@ def shuffle_points(
     rows = 0 if workspace.scratch is None else int(1.5 * workspace.task_points / layout.copies)
     ends = cuts(sizes + 1, min(max(rows, 1), sizes.sum() / workspace.threads / 2 + 1))
     groups = [pieces[start:end] for start, end in itertools.pairwise(ends)]
-    task = partial(_route, layout, route, workspace.scratch, name, rows)
+    task = partial(_route, layout, route, workspace.scratch, name, rows, columns)
     results = workspace.runner.recorded(name, task, enumerate(groups))
     return Shuffle([run for runs in results for run in runs], workspace, name)
 
@@ -164,11 +175,11 @@ class Supply:
 
         return shuffle
 
-    @staticmethod
-    def check_any(count: int, mesh: Mesh) -> None:
-        """Refuse a fit in whose region the shuffle found nothing."""
-        if not count:
-            raise InputError(
-                f"No point lies in the region {mesh.region}. Check region=, which is (west, "
-                "east, south, north) in the units of x and y."
-            )
+
+def check_any(count: int, mesh: Mesh) -> None:
+    """Refuse a fit in whose region the shuffle found nothing."""
+    if not count:
+        raise InputError(
+            f"No point lies in the region {mesh.region}. Check region=, which is (west, east, "
+            "south, north) in the units of x and y."
+        )

@@ -1,45 +1,72 @@
-"""What to fit, and in what blocks."""
+"""What to fit, and in what blocks. Each kind of spline has a class."""
 
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
-from dsplines.blocks import voids
-from dsplines.blocks.arrange import CELL_CAPACITY, LevelLayout
-from dsplines.blocks.condense import Condensing
+import numpy as np
+
 from dsplines.core.types import Floats
-from dsplines.local.methods import Polynomial
-from dsplines.local.recipe import AdaptiveRecipe, Recipe, piece_degree
-from dsplines.spline.mesh import Mesh
+from dsplines.runtime.workspace import Workspace
+from dsplines.spline.mesh import Boxes, Mesh, Tiling
+from dsplines.stages.levels.block_tables import BlockTable, BlockTables
+from dsplines.stages.levels.shuffle_points import Supply
+from dsplines.stages.plan.planner import Planner
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(ABC):
     """A mesh, a recipe and the size of the blocks."""
 
+    #: Whether its mesh must lie on a lattice, and not divide the region.
+    is_anchored: ClassVar[bool]
+
     mesh: Mesh
-    recipe: Recipe | AdaptiveRecipe
+    recipe: Any
     block_cells: int
     #: Makes the typical weight 1.
     weight_factor: float = 1.0
     #: Rows of the u and v of both ends of short segments, in the finest level's cell units.
     barriers: Floats | None = None
-    #: Whether cells are so crowded that it pays to condense them before halos copy their points.
-    condense_first: bool = False
 
-    def recipe_at(self, level: int) -> Recipe:
-        """How a level is fitted, by a method that fits each cell."""
-        assert isinstance(self.recipe, Recipe)
-        return self.recipe.for_voids() if level else self.recipe
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The keywords of `fit` that only this kind has."""
 
-    def layout(self, level: int) -> LevelLayout:
-        """A level's blocks and halos, for a method that fits each cell."""
-        recipe = self.recipe_at(level)
-        halo = voids.halo(recipe.limits, recipe.continuity) + (self.barriers is not None)
-        capacity = max(CELL_CAPACITY, recipe.min_points, recipe.max_points or 0)
-        tiling = self.mesh.tiling(level, self.block_cells)
-        condensing = None
-        # No one polynomial follows the two sides of a barrier.
-        wanted = isinstance(recipe.method, Polynomial) and recipe.method.condense
-        if wanted and self.barriers is None and not level:
-            degree = piece_degree(recipe.continuity, recipe.supersmooth)
-            condensing = Condensing.of(degree, recipe.min_points)
-        return LevelLayout(self.mesh, level, tiling, halo, capacity, self.barriers, condensing)
+    @abstractmethod
+    def in_blocks(self, planner: Planner, workspace: Workspace, for_updates: bool) -> Self:
+        """Choose the blocks: as large as memory allows, unless they would be mostly empty."""
+
+    @abstractmethod
+    def costs(self, planner: Planner) -> tuple[int, float, int]:
+        """About how many blocks there are, how many points they get, and a block's bytes."""
+
+    @abstractmethod
+    def fit_levels(self, supply: Supply, tables: BlockTables) -> Boxes:
+        """Make the spline's tables; in an update, return where it has changed."""
+
+    @abstractmethod
+    def fitted(self, tables: Mapping[str, BlockTable]) -> list[BlockTable]:
+        """For each level, the table whose blocks took the work of fitting."""
+
+    @abstractmethod
+    def cell_counts(self, tables: Mapping[str, BlockTable]) -> dict[str, Any]:
+        """What the report says of the cells."""
+
+    def stored_blocks(self, planner: Planner, tiling: Tiling) -> float:
+        """About how many blocks the finest level would have."""
+        layers, mesh = planner.filled_layers, self.mesh
+        if tiling.blocks == 1:
+            return float(tiling.blocks * layers)
+        u, v = mesh.to_cells(planner.sample.points.x, planner.sample.points.y)
+        inside = (u >= tiling.west) & (u < tiling.east) & (v >= tiling.south) & (v < tiling.north)
+        across, up = u[inside] // tiling.block_columns, v[inside] // tiling.block_rows
+        seen = len(np.unique(tiling.key_of(0, across, up)))
+        area = math.prod(mesh.cell_size) * tiling.block_columns * tiling.block_rows
+        spread = planner.occupied(area * planner.x_scale)
+        return float(min(max(seen * layers, spread), tiling.blocks * layers))

@@ -20,8 +20,9 @@ from dsplines.runtime.runner import Runner
 from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import Mesh
 from dsplines.spline.model import Model
-from dsplines.stages.levels.fit_levels import fit_model
-from dsplines.stages.plan.design import Design
+from dsplines.stages.levels.block_tables import BlockTables
+from dsplines.stages.levels.shuffle_points import Supply
+from dsplines.stages.plan.blocking import DESIGNS
 from dsplines.stages.plan.planner import Planner
 from dsplines.stages.prepare.sample import site_starts
 from dsplines.stages.prepare.survey import Survey
@@ -130,11 +131,11 @@ class Trials:
             max(rows * cell_size[1], self.sides[1]),
         )
         mesh = Mesh(region, columns, rows, aspect=1 / self.x_scale)
-        if isinstance(recipe, AdaptiveRecipe):
+        if (kind := DESIGNS[type(recipe)]).is_anchored:
             mesh = Mesh.anchored(region, (0.0, 0.0, *cell_size), aspect=mesh.aspect)
-        design = Design(mesh, recipe, 128)
-        workspace = Workspace(Runner(serial=True), None, 1 << 30, 1)
-        model, probes = fit_model([self.training], design, workspace), self.probes
+        tables = BlockTables(Workspace(Runner(serial=True), None, 1 << 30, 1))
+        kind(mesh, recipe, 128).fit_levels(Supply(lambda _: [self.training]), tables)
+        model, probes = tables.model(mesh, recipe.continuity), self.probes
         assert probes.weights is not None and probes.layer is not None
         losses = np.abs(in_own_layers(model, probes.x, probes.y, probes.layer) - probes.z)
         kinds = [kind for kind in (self.in_patch, ~self.in_patch) if kind.any()]

@@ -136,6 +136,11 @@ class Planner:
         return (east - west) * self.x_scale, north - south
 
     @property
+    def central_longitude(self) -> float | None:
+        """The middle of the region, if x is a longitude."""
+        return (self.region[0] + self.region[1]) / 2 if self.survey.geographic else None
+
+    @property
     def spacing(self) -> float:
         """The typical distance between sites, where they are."""
         if self.options.anchor and self.options.anchor.spacing:

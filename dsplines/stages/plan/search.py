@@ -123,7 +123,8 @@ def choose(planner: Planner, runner: Runner) -> tuple[Candidate, dict[str, Any] 
     length = max(
         planner.spacing, planner.size_of(planner.mesh(planner.allowed(planner.spacing))) / 3
     )
-    if isinstance(recipe := usual[1], AdaptiveRecipe):
+    if not options.cell_options:
+        recipe: Any = usual[1]
         area = WINDOW_AREA * (_LARGE_SURVEY_WINDOWS if recipe.method.quick else 1)
         if (trials := draw_trials(planner, length, area, runner)) is None:
             return usual, None
@@ -139,7 +140,7 @@ def choose(planner: Planner, runner: Runner) -> tuple[Candidate, dict[str, Any] 
         return usual, None
     start_compiling(Polynomial(), runner)
     search = _Search(planner, trials, runner)
-    finalists = [search.best_polynomial(), *[usual] * isinstance(recipe, AdaptiveRecipe)]
+    finalists = [search.best_polynomial(), *([] if options.cell_options else [usual])]
     search.scores(list(finalists))
     chosen = min(reversed(finalists), key=search.errors.__getitem__)
     return chosen, _account(trials, search.errors, search.errors[chosen])
@@ -150,7 +151,7 @@ def _account(trials: Trials, errors: dict[Candidate, float], error: float) -> di
         {
             "cells": (mesh.columns, mesh.rows),
             "method": describe(recipe.method),
-            "min_points": recipe.min_points if isinstance(recipe, Recipe) else None,
+            "min_points": getattr(recipe, "min_points", None),
             "relative_error": error,
         }
         for (mesh, recipe), error in errors.items()

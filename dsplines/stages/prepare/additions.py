@@ -13,8 +13,9 @@ from dsplines.core.batch import Batch, Mapped, PointSource, without
 from dsplines.core.crs import wrap
 from dsplines.core.types import Floats, Region
 from dsplines.errors import InputError, warn
+from dsplines.options import settings
 
-GEOMETRY = "breaklines", "barriers", "flatten"
+GEOMETRY = tuple(setting.name for setting in settings.GEOMETRY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,12 @@ class Additions:
                 continue
             from dsplines.vectors.shapes import Shapes
 
-            if option != "barriers" and len(source.layers.names) > 1:
-                raise InputError(
-                    f"{option}= gives heights to one variable. Choose that one with columns=."
+            if option != "barriers" and source.covariates:
+                warn(
+                    f"Along {option}=, the covariates {', '.join(source.covariates)} are taken "
+                    "from the nearest sites, so the surface meets the lines only as well as those "
+                    "agree. Give them as rasters to make it exact."
                 )
-            if option != "barriers" and (rasters or source.covariates):
-                raise InputError(f"{option}= cannot be combined with covariates=. Leave one out.")
             shapes = Shapes(option, given[option], source.crs, None, storage_options)
             if option == "flatten":
                 found["shores"], found["lake_heights"] = shapes.polygons(merge=False)
@@ -65,6 +66,23 @@ class Additions:
                     "have none. For cliffs and faults with no heights, use barriers=."
                 )
         return cls(**found)
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether there are any lines or polygons."""
+        return any(rows is not None for rows in (self.breaklines, self.barriers, self.shores))
+
+    def covariates_at(self, places: Floats, sites: Batch) -> Floats | None:
+        """The covariates at rows of x and y: a raster's value, or else the nearest site's."""
+        if sites.covariates is None:
+            return None
+        from scipy.spatial import KDTree
+
+        values: Floats = sites.covariates[KDTree(np.c_[sites.x, sites.y]).query(places)[1]]
+        for column, raster in zip(values.T[::-1], self.rasters[::-1], strict=False):
+            found = raster.at_points(*places.T.copy())
+            np.copyto(column, found, where=np.isfinite(found))
+        return values
 
     @property
     def digest(self) -> str | None:

@@ -15,6 +15,7 @@ from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import Mesh
 from dsplines.stages.levels.shuffle_points import shuffle_points
 from dsplines.stages.plan.planner import Planner
+from dsplines.stages.prepare.sample import draw_sample
 from dsplines.stages.prepare.survey import Survey, keep, kept
 from dsplines.storage.location import Location
 
@@ -22,9 +23,10 @@ _BLOCK_CELLS = 128
 
 
 def _screen(
-    layout: LevelLayout, weighted: bool, layered: bool, scratch: Location | None, share: Share
+    layout: LevelLayout, like: Batch, scratch: Location | None, share: Share
 ) -> tuple[Any, int, int]:
-    clean, layers, count = [np.empty((0, 4))], [np.empty(0, np.int64)], 0
+    """Keep the points that are no outliers, with the columns that `like` has."""
+    clean, layers, count = [np.empty((0, 4 + len(like.columns)))], [np.empty(0, np.int64)], 0
     for key, parts in share.load(layout.shrink).items():
         window, (low, high, left, right) = (
             layout.window(key, np.concatenate(parts)),
@@ -39,9 +41,15 @@ def _screen(
         clean.append(window.points[np.repeat(own.ravel(), counts.ravel()) & ~gross])
         layers.append(np.full(len(clean[-1]), key // layout.tiling.blocks))
         count += int(gross.sum())
-    u, v, z, weights = np.concatenate(clean).T.copy()
-    layer = np.concatenate(layers) if layered else None
-    batch = Batch(*layout.mesh.from_cells(u, v), z, weights if weighted else None, layer)
+    u, v, z, weights, *further = np.concatenate(clean).T.copy()
+    named = zip(like.columns.items(), further, strict=True)
+    batch = Batch(
+        *layout.mesh.from_cells(u, v),
+        z,
+        None if like.weights is None else weights,
+        None if like.layer is None else np.concatenate(layers),
+        columns={name: column.astype(kind.dtype) for (name, kind), column in named},
+    )
     return keep(batch, scratch, f"screened/{share.low}") if len(z) else None, len(z), count
 
 
@@ -62,13 +70,22 @@ def drop_outliers(planner: Planner, workspace: Workspace) -> Survey:
         lattice = *planner.origin, width, height
         mesh = Mesh.anchored(bounds, lattice, survey.geographic, planner.aspect)
     layout = LevelLayout(mesh, 0, mesh.tiling(0, _BLOCK_CELLS), outliers.LIMITS.reach + 1)
-    exchange = shuffle_points(survey.pieces, layout, 1.0, workspace, "shuffle to drop outliers")
-    task = partial(
-        _screen, layout, points.weights is not None, points.layer is not None, workspace.scratch
-    )
+    stage, names = "shuffle to drop outliers", list(points.columns)
+    exchange = shuffle_points(survey.pieces, layout, 1.0, workspace, stage, columns=names)
+    task = partial(_screen, layout, points.subset(np.arange(0)), workspace.scratch)
     results = workspace.runner.recorded("drop outliers", task, exchange.shares())
     notes, counts, gross = zip(*results, strict=True)
     pieces = [kept(note, workspace.scratch) for note in notes if note is not None]
     reasons = {"outlier": sum(gross), "in a crowded cell": survey.count - sum(counts) - sum(gross)}
     dropped = survey.dropped | {reason: count for reason, count in reasons.items() if count}
     return replace(survey, pieces=pieces, count=sum(counts), dropped=dropped)
+
+
+def without_outliers(planner: Planner, workspace: Workspace) -> Planner:
+    """Drop the outliers, and plan again for the points that are left."""
+    found, options = drop_outliers(planner, workspace), planner.options
+    if options.anchor is not None and options.anchor.outliers:
+        # An update must look for outliers on the same cells.
+        options = replace(options, anchor=replace(options.anchor, spacing=planner.spacings))
+    again = Planner.of(options, found, draw_sample(found, workspace.runner), planner.region)
+    return replace(again, barriers=planner.barriers)

@@ -86,30 +86,30 @@ def _effects(places: Floats, values: Floats, covariates: Floats, noise: Floats) 
 
 
 def estimate_effects(
-    input_planner: Planner,
+    planner: Planner,
     transform: Callable[[Batch], Batch],
     layers: int,
     count: int,
     runner: Runner,
 ) -> Floats:
     """Return a table of effects, as `wrappers.trend` describes it; NaN for empty layers."""
-    found = input_planner.survey
-    most = np.clip(_ALL_SITES // input_planner.filled_layers, _LEAST_SITES, _LAYER_SITES)
-    draw = partial(_draw, most / found.layer_counts.clip(1), input_planner.region, transform)
+    found = planner.survey
+    most = np.clip(_ALL_SITES // planner.filled_layers, _LEAST_SITES, _LAYER_SITES)
+    draw = partial(_draw, most / found.layer_counts.clip(1), planner.region, transform)
     effects = np.full((layers, count, EFFECT_ITEMS), np.nan)
     if not (
         drawn := [part for parts in runner.map("draw sites", draw, found.pieces) for part in parts]
     ):
         return effects
     points = join(drawn)
-    numbers = np.zeros(points.rows, np.int64) if points.layer is None else points.layer
+    numbers = points.layer_numbers
     order = np.lexsort((points.z, points.y, points.x, numbers))
     present, starts = np.unique(numbers[order], return_index=True)
     each = [points.subset(some) for some in np.split(order, starts[1:])]
     groups = [
         each[start : start + _LAYERS_IN_A_TASK] for start in range(0, len(each), _LAYERS_IN_A_TASK)
     ]
-    task = partial(_estimate, found.geographic, input_planner.x_scale, input_planner.good_weight)
+    task = partial(_estimate, found.geographic, planner.x_scale, planner.good_weight)
     effects[present] = [
         table for tables in runner.map("weigh covariates", task, groups) for table in tables
     ]

@@ -134,11 +134,16 @@ def _beyond(
     return count, examples, corners
 
 
-def find_strays(sample: Sample, survey: Survey, runner: Runner) -> dict[str, Any] | None:
-    """Describe the few points, if any, that lie far from all the others."""
+def find_strays(
+    x: Floats, y: Floats, survey: Survey, runner: Runner, known: Region | None = None
+) -> dict[str, Any] | None:
+    """Describe the few points, if any, that lie far from a sample of them all.
+
+    In an update the survey's pieces hold only the new points, and the others lie in `known`.
+    """
     ends = [
         np.sort(axis)[[len(axis) // 20 + 1, -2 - len(axis) // 20]]
-        for axis in (sample.points.x, sample.points.y)
+        for axis in (x, y)
         if len(axis) >= 8
     ]
     if not ends:
@@ -156,7 +161,14 @@ def find_strays(sample: Sample, survey: Survey, runner: Runner) -> dict[str, Any
     results = runner.map(
         "find strays", partial(_beyond, survey.without_pieces(), fence), survey.pieces
     )
-    corners = np.array([corner for result in results for corner in result[2]])
+    if not any(result[0] for result in results):
+        return None
+    corners = np.array(
+        [
+            *(corner for result in results for corner in result[2]),
+            *([known[::2], known[1::2]] if known else []),
+        ]
+    )
     return {
         "count": sum(result[0] for result in results),
         "examples": sorted(example for result in results for example in result[1])[:3],

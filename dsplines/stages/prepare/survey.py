@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,26 +32,28 @@ class StoredBatch:
 
     location: Location
     rows: int
-    weighted: bool
-    layered: bool
-    covariates: int
     file: int | None
+    #: The type and the shape of each of the batch's arrays, or None; then the named columns'.
+    layout: list[Any]
+    names: list[str]
     slow: bool = False
 
     def __iter__(self) -> Iterator[Batch]:
-        numbers = np.frombuffer(self.location.read_bytes())
-        own = self.rows * (3 + self.weighted + self.layered)
-        if len(numbers) != own + self.rows * self.covariates:
-            raise OSError(f"The scratch file {self.location} is cut short. Remove its folder.")
-        x, y, z, *rest = numbers[:own].reshape(-1, self.rows)
-        weights = rest[0] if self.weighted else None
-        layer = rest[-1].view(np.int64) if self.layered else None
-        covariates = numbers[own:].reshape(self.rows, -1) if self.covariates else None
-        yield Batch(x, y, z, weights, layer, covariates=covariates, file=self.file)
+        data, start = self.location.read_bytes(), 0
+        arrays: list[Any] = [None] * len(self.layout)
+        for number, (dtype, shape) in ((at, one) for at, one in enumerate(self.layout) if one):
+            end = start + math.prod(shape) * np.dtype(dtype).itemsize
+            if end > len(data):
+                raise OSError(f"The scratch file {self.location} is cut short. Remove its folder.")
+            arrays[number], start = np.ndarray(shape, dtype, data, start), end
+        own = len(arrays) - len(self.names)
+        columns = dict(zip(self.names, arrays[own:], strict=True))
+        yield Batch.of(arrays[:own], file=self.file, columns=columns)
 
 
 def _columns(batch: Batch) -> list[np.ndarray]:
-    return [np.ascontiguousarray(column) for column in batch.arrays if column is not None]
+    every = *batch.arrays, *batch.columns.values()
+    return [np.ascontiguousarray(column) for column in every if column is not None]
 
 
 def keep(batch: Batch, scratch: Location | None, name: str) -> Any:
@@ -58,15 +61,9 @@ def keep(batch: Batch, scratch: Location | None, name: str) -> Any:
     if scratch is None:
         return batch
     (scratch / name).write_bytes(*_columns(batch))
-    covariates = 0 if batch.covariates is None else batch.covariates.shape[1]
-    return (
-        name,
-        batch.rows,
-        batch.weights is not None,
-        batch.layer is not None,
-        covariates,
-        batch.file,
-    )
+    every = *batch.arrays, *batch.columns.values()
+    layout = [None if array is None else (array.dtype.str, array.shape) for array in every]
+    return name, batch.rows, batch.file, layout, list(batch.columns)
 
 
 def kept(note: Any, scratch: Location | None) -> Piece | Batch:

@@ -8,31 +8,30 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from dsplines.core.batch import Batch, Mapped, PointSource, without
+from dsplines.core.batch import Mapped, PointSource
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
 from dsplines.local.methods import Adaptive
 from dsplines.local.stretch import find_stretch
 from dsplines.options.fit_options import FitOptions
+from dsplines.runtime.runner import Runner
 from dsplines.runtime.workspace import Workspace
-from dsplines.spline.polygons import polygon_at, sort_edges
-from dsplines.spline.segments import Segments
 from dsplines.stages.plan.planner import Planner, needs_globe
 from dsplines.stages.prepare.additions import Additions
 from dsplines.stages.prepare.effects import estimate_effects
 from dsplines.stages.prepare.sample import Sample, draw_sample
-from dsplines.stages.prepare.survey import Survey, survey
-from dsplines.wrappers.bounds import NO_LIMITS, for_each_variable
+from dsplines.stages.prepare.survey import survey
+from dsplines.wrappers.bounds import Bounds, for_each_variable
 from dsplines.wrappers.charts import Chart, stretching
-from dsplines.wrappers.transforms import NO_TRANSFORM, component_layers
+from dsplines.wrappers.lines import Lines
+from dsplines.wrappers.transforms import Transforms
+from dsplines.wrappers.trend import Trend
 from dsplines.wrappers.wrapping import Wrapping
-
-IN_A_LAKE = "in a flat polygon"
 
 # These match CF standard names.
 _DIRECTION = re.compile(r"(^|_)direction($|_at_)")
@@ -83,32 +82,33 @@ def with_conventions(options: FitOptions, layers: Layers, sample: Sample) -> Fit
     return replace(options, **given)  # type: ignore[arg-type]
 
 
-@dataclass(frozen=True, eq=False)
-class PointTransformer:
-    """Turns a batch of the user's points into the spline's."""
-
-    wrapping: Wrapping
-    #: The lakes' edges, and the survey that says how to write longitudes.
-    lakes: Segments | None
-    input_planner: Survey
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether it changes nothing."""
-        wrapping = self.wrapping
-        return self.lakes is None and not (
-            wrapping.transforms_values or wrapping.covariates or wrapping.chart
-        )
-
-    def __call__(self, batch: Batch) -> Batch:
-        dry = replace(batch, dropped={}, classes={})
-        if self.lakes is not None:
-            dry = without(
-                dry,
-                polygon_at(self.lakes, self.input_planner.wrap(batch.x), batch.y) >= 0,
-                IN_A_LAKE,
-            )
-        return replace(self.wrapping.forward(dry), dropped=dry.dropped)
+def _choose_steps(
+    planner: Planner,
+    source: PointSource,
+    additions: Additions,
+    runner: Runner,
+    earlier: Wrapping | None,
+) -> tuple[FitOptions, Wrapping, Layers]:
+    """Return the options with what was found, the steps, and the layers of the spline."""
+    options, layers = planner.options, source.layers
+    transforms = Transforms.of(for_each_variable("transform", options.transform, layers.names))
+    bounds = Bounds.of(for_each_variable("bounds", options.bounds, layers.names))
+    wrapping = Wrapping(math.prod(layers.shape)).with_step(transforms).with_step(bounds)
+    layers = transforms.component_layers(layers) if transforms else layers
+    if additions.shores is not None:
+        # The levels and the misses are known only after the fit.
+        unknown, centre = np.empty(0), planner.central_longitude
+        lakes = Lines(unknown, unknown, 0.0, planner.x_scale, additions.shores, unknown, centre)
+        wrapping = wrapping.with_step(lakes)
+    if names := source.covariates:
+        effects = estimate_effects(planner, wrapping.forward, layers.count, len(names), runner)
+        if earlier is not None and (trend := earlier.find(Trend)):
+            effects = np.where(np.isnan(effects), trend.effects, effects)
+        wrapping = wrapping.with_step(Trend(names, np.nan_to_num(effects)))
+    options, chart = _choose_chart(planner, wrapping.within(Lines), earlier)
+    if chart is not None:
+        layers = replace(layers, dimensions=layers.dimensions | {" sheet": np.array(chart.poles)})
+    return options, wrapping.with_step(chart), layers
 
 
 def transform_points(
@@ -117,53 +117,26 @@ def transform_points(
     additions: Additions,
     workspace: Workspace,
     earlier: Wrapping | None = None,
-) -> tuple[Planner, PointTransformer]:
-    """Return the planner of the spline's points, and what makes them.
+) -> tuple[Planner, Wrapping]:
+    """Return the planner of the spline's points, and the steps that make them.
 
     In an update, `earlier` has the chart to keep, and the effects in the layers that were not read.
     """
-    options, layers = input_planner.options, source.layers
-    transforms = for_each_variable("transform", options.transform, layers.names)
-    limits = for_each_variable("bounds", options.bounds, layers.names)
-    wrapping = Wrapping(
-        math.prod(layers.shape),
-        tuple(name or NO_TRANSFORM for name in transforms),
-        tuple(pair or NO_LIMITS for pair in limits),
+    options, wrapping, layers = _choose_steps(
+        input_planner, source, additions, workspace.runner, earlier
     )
-    layers = component_layers(layers, wrapping.transforms)
-    bare = replace(input_planner.survey.without_pieces(), bounds=input_planner.region)
-    lakes = None if additions.shores is None else sort_edges(additions.shores)
-    if source.covariates:
-        so_far = PointTransformer(wrapping, lakes, bare)
-        effects = estimate_effects(
-            input_planner, so_far, layers.count, len(source.covariates), workspace.runner
-        )
-        if earlier is not None and earlier.effects is not None:
-            effects = np.where(np.isnan(effects), earlier.effects, effects)
-        wrapping = replace(wrapping, covariates=source.covariates, effects=np.nan_to_num(effects))
-    options, chart = _choose_chart(input_planner, wrapping, earlier)
-    transformer = PointTransformer(replace(wrapping, chart=chart), lakes, bare)
-
-    barriers = additions.barriers
-    if (
-        chart is not None
-        and chart.linear is None
-        and any(shapes is not None for shapes in (barriers, lakes, additions.breaklines))
-    ):
+    chart, barriers = wrapping.chart, additions.barriers
+    if chart is not None and chart.linear is None and additions.has_geometry:
         raise InputError(
             "Lines and polygons cannot be used around a pole or the globe. Project the points "
             "with to_crs=."
         )
-    if chart is not None and barriers is not None:
-        barriers = np.hstack(
-            [np.c_[*chart.to_sheet(1, *pair.T)] for pair in np.hsplit(barriers, 2)]
-        )
-    if transformer.is_idle:
-        return replace(input_planner, options=options, barriers=barriers), transformer
+    if barriers is not None:
+        barriers = wrapping.forward_places(barriers.reshape(-1, 2)).reshape(-1, 4)
+    if not wrapping.changes_points:
+        return replace(input_planner, options=options, barriers=barriers), wrapping
 
-    if chart is not None:
-        layers = replace(layers, dimensions=layers.dimensions | {" sheet": np.array(chart.poles)})
-    pieces = [Mapped(piece, transformer) for piece in input_planner.survey.pieces]
+    pieces = [Mapped(piece, wrapping.forward) for piece in input_planner.survey.pieces]
     inner = PointSource(list(pieces), crs=None if chart else source.crs, layers=layers)
     run = partial(survey, inner, workspace.runner, name="transform points")
     found = run(gather=True) if workspace.scratch is None else run(scratch=workspace.scratch)
@@ -180,7 +153,7 @@ def transform_points(
         sample,
         chart.inner_region if chart else input_planner.region,
     )
-    return replace(planner, barriers=barriers), transformer
+    return replace(planner, barriers=barriers), wrapping
 
 
 def _choose_chart(

@@ -8,7 +8,7 @@ whole layer, so layers are then stale as wholes.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ import numpy as np
 from dsplines.core.batch import Batch, Mapped, Piece, PointSource
 from dsplines.core.crs import same_crs
 from dsplines.core.layers import Layers
-from dsplines.core.types import Integers
+from dsplines.core.types import Booleans, Floats, Integers
 from dsplines.local import outliers
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry
@@ -26,24 +26,31 @@ from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import NO_BOXES, Boxes, Mesh, grown, rescaled
 from dsplines.spline.model import Model
 from dsplines.spline.pyramid import Level
+from dsplines.stages.fit_points import FitPlan
 from dsplines.stages.fit_run import SMALL_JOB, Sized
+from dsplines.stages.levels.adaptive_levels import SITES
 from dsplines.stages.levels.block_tables import BlockTables, Earlier
 from dsplines.stages.levels.shuffle_points import Supply
-from dsplines.stages.plan.design import Design
 from dsplines.stages.plan.planner import Planner, find_region, needs_globe
 from dsplines.stages.prepare.additions import Additions
 from dsplines.stages.prepare.drop_outliers import drop_outliers
-from dsplines.stages.prepare.sample import draw_sample, measure_density
+from dsplines.stages.prepare.sample import draw_sample, find_strays, measure_density
 from dsplines.stages.prepare.survey import Survey, Tally, add_up, survey
-from dsplines.stages.prepare.transform_points import PointTransformer
-from dsplines.stages.update.manifest import Difference, Manifest, manifest_of, renumbering, tally_of
-from dsplines.wrappers.transforms import component_layers
+from dsplines.stages.update.manifest import Difference, Manifest, manifest_of, tally_of
+from dsplines.storage.surface_store import PLACES
+from dsplines.wrappers.transforms import Transforms
+from dsplines.wrappers.trend import Trend
 from dsplines.wrappers.wrapping import Wrapping
 
 #: New points whose spacing differs from the earlier ones' by this factor would get other cells.
 _UNSUITED = 2.0
 #: In cells, for the estimate that a dry run gives.
 _USUAL_HALO = 12
+
+
+#: Raised whenever the adaptive method's results change, since its earlier working tables are then
+#: of no use. Release 2.0 noted none.
+REVISION = 2
 
 
 class CannotUpdateError(Exception):
@@ -60,11 +67,8 @@ class Stored:
     crs: Any
     wrapping: Wrapping
     tables: Mapping[str, Level]
-
-
-def _renumbered(numbers: Integers, layered: bool, batch: Batch) -> Batch:
-    layer = numbers[np.zeros(batch.rows, np.int64) if batch.layer is None else batch.layer]
-    return replace(batch, layer=layer if layered else None)
+    #: Rows that start with the x and y of a sample of its points.
+    sample: Floats
 
 
 class Update:
@@ -92,7 +96,7 @@ class Update:
             raise CannotUpdateError("every input has changed")
         fresh = self._open(difference.fresh) if difference.fresh else None
         self.layers = self._join_layers(difference, fresh)
-        self._numbers = renumbering(stored.layers, self.layers)
+        self._numbers = stored.layers.numbers_in(self.layers)
         self.manifest = {
             path: stored.manifest[path] | {"tally": tally_of(stored.manifest[path], self._numbers)}
             for path in (str(entry.location) for entry in difference.kept)
@@ -130,48 +134,38 @@ class Update:
         ]
         if ours.names != theirs.names or kinds[0] != kinds[1] or units[0] != units[1]:
             raise CannotUpdateError("a new input has other variables, units or dimensions")
-        pairs = zip(ours.dimensions.values(), theirs.dimensions.values(), strict=True)
-        if len(ours.dimensions) > 1 and not all(np.array_equal(*pair) for pair in pairs):
-            raise CannotUpdateError("a new input has other labels")
         return source
 
     def _join_layers(self, difference: Difference, fresh: PointSource | None) -> Layers:
         """The earlier labels, less those that only outdated files had, and the new ones."""
         layers, manifest = self._stored.layers, self._stored.manifest
-        if len(layers.dimensions) != 1:
+        if not layers.dimensions:
             return layers
-        ((name, labels),) = layers.dimensions.items()
 
-        def steps(paths: Sequence[str]) -> set[int]:
-            return {
-                layer % len(labels)
-                for path in paths
-                for layer, _ in tally_of(manifest[path]).layers
-            }
+        def labels_in(paths: Iterable[str]) -> list[Any]:
+            numbers = [layer for path in paths for layer, _ in tally_of(manifest[path]).layers]
+            return layers.labels_of(np.array(numbers, np.int64))
 
-        gone = steps(difference.outdated) - steps(
-            [str(entry.location) for entry in difference.kept]
-        )
-        labels = np.delete(labels, sorted(gone))
-        if fresh is not None and fresh.pieces:
-            new = fresh.layers.dimensions[name]
-            labels = (
-                new
-                if np.isin(labels, new).all()
-                else labels
-                if np.isin(new, labels).all()
-                else np.union1d(labels, new)
-            )
-        if not len(labels):
-            raise CannotUpdateError("no points are left")
-        return replace(layers, dimensions={name: labels})
+        outdated = labels_in(difference.outdated)
+        kept = labels_in(str(entry.location) for entry in difference.kept)
+        joined = []
+        for axis, (name, labels) in enumerate(layers.dimensions.items()):
+            labels = labels[~np.isin(labels, np.setdiff1d(outdated[axis], kept[axis]))]
+            new = fresh.layers.dimensions[name] if fresh and fresh.pieces else labels
+            if np.isin(labels, new).all():
+                labels = new
+            elif not np.isin(new, labels).all():
+                labels = np.union1d(labels, new)
+            if not len(labels):
+                raise CannotUpdateError("no points are left")
+            joined.append(labels)
+        return layers.with_labels(joined)
 
     def _survey(self, entries: Sequence[Entry], source: PointSource) -> Manifest:
         pieces = source.pieces
-        if pieces and len(self.layers.dimensions) == 1:
-            renumber = partial(
-                _renumbered, renumbering(source.layers, self.layers), self.layers.count > 1
-            )
+        if pieces and self.layers.dimensions:
+            numbers = source.layers.numbers_in(self.layers)
+            renumber = partial(Batch.in_layers, numbers=numbers, count=self.layers.count)
             pieces = [Mapped(piece, renumber) for piece in pieces]
         source = replace(source, pieces=pieces, layers=self.layers)
         workspace, name = self._workspace, f"survey {len(self.read)}" if self.read else "survey"
@@ -251,7 +245,13 @@ class Update:
         planner = replace(planner, density=replace(planner.density, count=sites))
         if is_new and not stored.wrapping.chart:
             self._compare_spacing(planner, part)
-        return Sized(planner, additions.placed(region, self._geographic), None, {}, is_partial=True)
+        x, y = stored.sample[:, :2].T
+        runner = self._workspace.runner
+        strays = find_strays(x, y, planner.survey, runner, before) if is_new else None
+        sized = Sized.of(planner, additions, strays, self._workspace)
+        for name in "scratch_bytes", "model_bytes":
+            sized.estimate[name] *= part.count / whole.count
+        return replace(sized, is_partial=True)
 
     def _compare_spacing(self, planner: Planner, part: Survey) -> None:
         areas = measure_density(planner.sample, part, part.bounds, planner.x_scale).areas
@@ -270,12 +270,10 @@ class Update:
 
     def _inner_numbers(self, wrapping: Wrapping) -> Integers:
         """For each layer of the earlier spline, its number now, or -1."""
-        before = replace(wrapping, steps=self._stored.wrapping.steps).inner_layers(
-            np.arange(len(self._numbers))
-        )
-        now = replace(wrapping, steps=math.prod(self.layers.shape)).inner_layers(
-            self._numbers.clip(0)
-        )
+        stored = replace(wrapping, per_variable=self._stored.wrapping.per_variable)
+        before = stored.inner_layers(np.arange(len(self._numbers)))
+        today = replace(wrapping, per_variable=math.prod(self.layers.shape))
+        now = today.inner_layers(self._numbers.clip(0))
         numbers = np.empty(sum(map(len, before)), np.int64)
         for old, new, number in zip(before, now, self._numbers, strict=True):
             numbers[old] = new if number >= 0 else -1
@@ -285,13 +283,27 @@ class Update:
     def wrapping(self) -> Wrapping:
         """The earlier wrapping, with the effects of the layers that are still there."""
         earlier = self._stored.wrapping
-        if earlier.effects is None:
+        if (trend := earlier.find(Trend)) is None:
             return earlier
-        numbers = self._inner_numbers(replace(earlier, chart=None))
-        count = component_layers(self.layers, earlier.transforms).count
-        effects = np.zeros((count, *earlier.effects.shape[1:]))
-        effects[numbers[numbers >= 0]] = earlier.effects[numbers >= 0]
-        return replace(earlier, effects=effects)
+        transforms = earlier.find(Transforms)
+        numbers = self._inner_numbers(Wrapping().with_step(transforms))
+        count = (transforms.component_layers(self.layers) if transforms else self.layers).count
+        effects = np.zeros((count, *trend.effects.shape[1:]))
+        effects[numbers[numbers >= 0]] = trend.effects[numbers >= 0]
+        return earlier.with_step(replace(trend, effects=effects))
+
+    def _frozen(self, count: int) -> Booleans:
+        """Mark the earlier spline's layers that have no sites from which to refit them in part."""
+        frozen = np.zeros(count, bool)
+        for name, mark in (PLACES, True), (f"{SITES}0", False):
+            if level := self._stored.tables.get(name):
+                frozen[level.blocks.keys // level.tiling.blocks] = mark
+        return frozen
+
+    def _whole(self, inner: Integers, mesh: Mesh) -> Boxes:
+        """All the cells of some layers whose points may inform the region."""
+        span = 4 * max(mesh.columns, mesh.rows, 4 * self.block_cells)
+        return grown(mesh.tiling(0, 1).whole(inner), span)
 
     def _extent(self, tally: Tally, mesh: Mesh, wrapping: Wrapping) -> Boxes:
         """The cells of the spline that some points lie in, or may change."""
@@ -299,9 +311,8 @@ class Update:
         if not len(layers):
             return NO_BOXES
         inner = np.concatenate(wrapping.inner_layers(layers))
-        span = 4 * max(mesh.columns, mesh.rows, 4 * self.block_cells)
         if self._whole_layers:
-            return grown(mesh.tiling(0, 1).whole(inner), span)
+            return self._whole(inner, mesh)
         _, y, *ways = np.array(tally.extremes[0])
         # Of the ways to write the longitudes, the narrowest is in one piece.
         x = min(ways, key=np.ptp)
@@ -313,7 +324,7 @@ class Update:
 
     def estimate(self, model: Model) -> dict[str, int]:
         """Count the earlier model's blocks and today's files that lie at or beside the changes."""
-        wrapping = replace(self._stored.wrapping, steps=math.prod(self.layers.shape))
+        wrapping = replace(self._stored.wrapping, per_variable=math.prod(self.layers.shape))
         changed = np.concatenate(
             [NO_BOXES, *(self._extent(tally, model.mesh, wrapping) for tally in self._changed)]
         )
@@ -336,11 +347,9 @@ class Update:
             "files_kept": len(self.manifest) - files,
         }
 
-    def prepare(
-        self, planner: Planner, transformer: PointTransformer, design: Design, tables: BlockTables
-    ) -> Supply:
+    def prepare(self, plan: FitPlan, tables: BlockTables) -> Supply:
         """Give the tables the earlier blocks, and return a supply that reads files as needed."""
-        mesh, wrapping = design.mesh, transformer.wrapping
+        planner, mesh, wrapping = plan.planner, plan.design.mesh, plan.wrapping
         extents = {
             path: self._extent(tally_of(record), mesh, wrapping)
             for path, record in self.manifest.items()
@@ -353,9 +362,15 @@ class Update:
         if planner.options.robust:
             side = planner.spacing * math.sqrt(outliers.POINTS_PER_CELL) / planner.size_of(mesh)
             reach = math.ceil((outliers.LIMITS.reach + 2) * side * 2)
-        tables.earlier = Earlier(
-            self._stored.tables, self._inner_numbers(wrapping), grown(changed, reach)
-        )
+        numbers, frozen = self._inner_numbers(wrapping), None
+        if (is_frozen := self._frozen(len(numbers))).any():
+            frozen = np.where(is_frozen & ~np.isin(numbers, changed[:, 0]), numbers, -1)
+            if self._region_moved or (frozen < 0).all():
+                raise CannotUpdateError("an earlier release made it, and all of it is affected")
+            thawed = np.intersect1d(numbers[is_frozen], changed[changed[:, 0] >= 0, 0])
+            changed = np.concatenate([changed, self._whole(thawed, mesh)])
+            layers, numbers = np.setdiff1d(layers, frozen), np.where(is_frozen, -1, numbers)
+        tables.earlier = Earlier(self._stored.tables, numbers, grown(changed, reach), frozen)
         if reach and self._region_moved:
             moved = tables.moved_edges("spline0", mesh.tiling(0, self.block_cells), layers)
             tables.earlier = replace(
@@ -371,9 +386,10 @@ class Update:
             ]
             part = self._part(paths)
             found: list[Any] = part.pieces
-            if not transformer.is_idle:
+            if wrapping.changes_points:
                 found = [
-                    transformed.setdefault(id(piece), Mapped(piece, transformer)) for piece in found
+                    transformed.setdefault(id(piece), Mapped(piece, wrapping.forward))
+                    for piece in found
                 ]
             if reach and found:
                 bounds = planner.survey.bounds if wrapping.chart else self._bounds

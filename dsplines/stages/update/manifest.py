@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.core.layers import Layers
 from dsplines.core.types import Integers
 from dsplines.readers import Entry
 from dsplines.stages.prepare.survey import Tally
@@ -73,14 +72,3 @@ class Difference:
             )
             (kept if same else fresh).append(entry)
         return cls(kept, fresh, sorted(manifest.keys() - {str(entry.location) for entry in kept}))
-
-
-def renumbering(old: Layers, new: Layers) -> Integers:
-    """For each of some layers, the number of the one with its labels among others, or -1."""
-    if len(old.dimensions) != 1:
-        return np.arange(old.count)
-    (before,), (after,) = old.dimensions.values(), new.dimensions.values()
-    places = {label: place for place, label in enumerate(after.astype(before.dtype).tolist())}
-    steps = np.array([places.get(label, -1) for label in before.tolist()])
-    numbers = np.arange(len(old.names))[:, None] * len(after) + steps
-    return np.where(steps < 0, -1, numbers).ravel()
