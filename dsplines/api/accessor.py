@@ -96,7 +96,7 @@ class Accessor:
 
         from dsplines.api.fit import fit
         from dsplines.api.spline import parts_of
-        from dsplines.core.checks import choice
+        from dsplines.core.checks import keywords
         from dsplines.grids.variables import asks_for_uncertainty
         from dsplines.options.grid_options import GridOptions
         from dsplines.readers import ReadOptions
@@ -104,8 +104,7 @@ class Accessor:
         names = {field.name for field in fields(GridOptions)}
         known = {*names, *inspect.signature(fit).parameters, "x", "y"} - {"data", "reading"}
         known |= {field.name for field in fields(ReadOptions)}
-        for name in options.keys() - known:
-            choice("option", name, sorted(known - {name.lower()}))
+        keywords(options, sorted(known))
         for_grid = {name: value for name, value in options.items() if name in names}
         for_fit = {name: value for name, value in options.items() if name not in names - _FOR_BOTH}
         if isinstance(rasters := options.get("covariates"), dict):

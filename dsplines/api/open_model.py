@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from dsplines.errors import InputError
 from dsplines.storage import container
 from dsplines.storage.location import Location
 
@@ -44,6 +45,9 @@ def open(
         from dsplines.stages.finish.fitted import Fitted
 
         return Surface(Fitted.load(location, attributes, layers), location)
-    from dsplines.api import forms
+    from dsplines.api.forms import RationalSpline, TensorSpline, ThinPlateSpline, base
 
-    return forms.load(location, kind, attributes, layers)
+    for form in ThinPlateSpline, TensorSpline, RationalSpline:
+        if form.stored_kind == kind:
+            return base.load(form, location, attributes, layers)
+    raise InputError(f"The model {location} is of an unknown kind, {kind!r}. Upgrade dsplines.")

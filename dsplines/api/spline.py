@@ -135,24 +135,10 @@ class Spline2D(ABC):
         >>> grid.z.shape, round(float(grid.slope.mean()), 3)
         ((20, 20), 45.0)
         """
+        options = {name: value for name, value in locals().items() if name != "self"}
         from dsplines.evaluate.lazy_grid import lazy_grid
 
-        options = GridOptions(
-            spacing=spacing,
-            shape=shape,
-            like=like,
-            region=region,
-            registration=registration,
-            variables=variables,
-            max_distance=max_distance,
-            bounds=bounds,
-            z_units=z_units,
-            mask=mask,
-            covariates=covariates,
-            chunks=chunks,
-            dtype=dtype,
-        )
-        return lazy_grid(*self._view(options), dict(self._parts.provenance))
+        return lazy_grid(*self._view(GridOptions(**options)), dict(self._parts.provenance))
 
     def write(
         self,
@@ -207,11 +193,7 @@ class Spline2D(ABC):
         view = self._view(GridOptions(spacing=spacing, **options), location.storage_options)
         with showing(progress), claim(location, overwrite) as output:
             write_grid(
-                *view,
-                output,
-                provenance=parts.provenance,
-                runner=Runner(),
-                zarr_format=zarr_format,
+                *view, output, provenance=parts.provenance, runner=Runner(), zarr_format=zarr_format
             )
 
     def contours(
@@ -255,7 +237,7 @@ class Spline2D(ABC):
         from dsplines.vectors.contour_file import as_frame
 
         chosen = checked_levels(interval, levels)
-        view = self._contour_view(options | {"spacing": spacing})
+        view = contour_view_of(self, options | {"spacing": spacing})
         with showing(progress):
             frame = as_frame(list(contour_lines(*view, chosen, Runner())), view.plan.geometry.crs)
         return frame.sort_values("level", kind="stable", ignore_index=True)
@@ -307,16 +289,10 @@ class Spline2D(ABC):
         if residuals:
             variable = _behind_residuals(parts, variable)
         request = picture_request(self.region, self.crs, variable or parts.layers.names[0])
-        view = self._view(
-            replace(request, covariates=covariates, mask=mask, max_distance=max_distance)
-        )
+        request = replace(request, covariates=covariates, mask=mask, max_distance=max_distance)
+        sample = parts.residual_sample if residuals else None
         return plot_surface(
-            *view,
-            ax,
-            select=select,
-            contours=contours,
-            residuals=parts.residual_sample if residuals else None,
-            cmap=cmap,
+            *self._view(request), ax, select=select, contours=contours, residuals=sample, cmap=cmap
         )
 
     def __repr__(self) -> str:
@@ -377,18 +353,6 @@ class Spline2D(ABC):
     def _view(self, options: GridOptions, storage_options: dict[str, Any] | None = None) -> View:
         return settle_grid(self._parts, self.region, self.crs, options, storage_options)
 
-    def _contour_view(
-        self, options: dict[str, Any], storage_options: dict[str, Any] | None = None
-    ) -> View:
-        checks.keywords(options, [option.name for option in fields(GridOptions)])
-        options.setdefault("registration", "node")
-        view = self._view(GridOptions(**options), storage_options)
-        if len(names := [variable.name for variable in view.plan.variables]) > 1:
-            raise InputError(
-                f"Contours are of one variable: set variables= to one of {', '.join(names)}."
-            )
-        return view
-
 
 # These are functions, not methods, so that users' splines offer only what users need.
 
@@ -409,7 +373,14 @@ def contour_view_of(
     spline: Spline2D, options: dict[str, Any], storage_options: dict[str, Any] | None = None
 ) -> View:
     """Settle the grid on which contours are traced."""
-    return spline._contour_view(options, storage_options)
+    checks.keywords(options, [option.name for option in fields(GridOptions)])
+    options.setdefault("registration", "node")
+    view = spline._view(GridOptions(**options), storage_options)
+    if len(names := [variable.name for variable in view.plan.variables]) > 1:
+        raise InputError(
+            f"Contours are of one variable: set variables= to one of {', '.join(names)}."
+        )
+    return view
 
 
 def _behind_residuals(parts: SplineParts, variable: str | None) -> str | None:

@@ -29,21 +29,21 @@ def describe(path: str, reading: dict[str, Any], storage_options: dict[str, Any]
 
 
 def _describe_model(location: Location) -> dict[str, Any]:
-    from dsplines.api.open_model import open as open_field
+    from dsplines.api.open_model import open as open_spline
     from dsplines.api.spline import parts_of
     from dsplines.storage.container import open_model
 
     kind, _, layers = open_model(location)
-    field = open_field(location.url, storage_options=location.storage_options)
-    facts = {name: getattr(field, name, None) for name in ("region", "cells", "continuity")}
+    spline = open_spline(location.url, storage_options=location.storage_options)
+    summary = {name: getattr(spline, name, None) for name in ("region", "cells", "continuity")}
     return {
         "kind": "model",
         "form": kind,
-        **{name: value for name, value in facts.items() if value is not None},
-        "crs": field.crs and crs_name(field.crs),
+        **{name: value for name, value in summary.items() if value is not None},
+        "crs": spline.crs and crs_name(spline.crs),
         "variables": layers.names,
         "dimensions": dict(zip(layers.dimensions, layers.shape, strict=True)),
-        **({"report": field.report} if hasattr(field, "report") else parts_of(field).summary),
+        **({"report": spline.report} if hasattr(spline, "report") else parts_of(spline).summary),
     }
 
 

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from dsplines.api.open_model import open as open_field
+from dsplines.api.open_model import open as open_spline
 from dsplines.cli.info import show
 from dsplines.core.events import announce
 from dsplines.errors import InputError
@@ -26,12 +26,9 @@ def draw(options: dict[str, Any], flags: dict[str, Any]) -> None:
         raise InputError(f"There is no model or grid at {source}: no such file or folder.")
     with claim(picture, bool(flags["overwrite"])) as output, announce_compiling(Runner()):
         if is_model(source):
-            drawer = open_field(source.url, storage_options=storage_options).plot
-            options = (
-                options | {"covariates": dict(flags["covariates"])}
-                if flags["covariates"]
-                else options
-            )
+            drawer = open_spline(source.url, storage_options=storage_options).plot
+            if flags["covariates"]:
+                options = options | {"covariates": dict(flags["covariates"])}
         else:
             drawer = partial(plot_stored, source)
         save_plot(partial(drawer, select=flags["select"] or None, **options), output.draft())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.api.open_model import open as open_field
+from dsplines.api.open_model import open as open_spline
 from dsplines.api.spline import Spline2D, parts_of
 from dsplines.api.surface import Surface
 from dsplines.cli.info import show
@@ -38,9 +38,9 @@ def sample_table(reading: dict[str, Any], flags: dict[str, Any]) -> None:
     rasters = [source for _, source in flags["covariates"] or [] if names_a_raster(source)]
     check_apart([flags["model"], flags["points"], *rasters], [flags["output"]])
     with table_writer(flags) as start_table, announce_compiling(Runner()):
-        field = open_field(flags["model"], storage_options=storage_options)
-        columns = _AddedColumns(field, derivative, flags["uncertainty"], flags["covariates"] or [])
-        table = read_table(flags["points"], ReadOptions(**reading), storage_options, crs=field.crs)
+        spline = open_spline(flags["model"], storage_options=storage_options)
+        columns = _AddedColumns(spline, derivative, flags["uncertainty"], flags["covariates"] or [])
+        table = read_table(flags["points"], ReadOptions(**reading), storage_options, crs=spline.crs)
         announce(f"Columns: {describe_columns(table.columns)}")
         # What the model cannot give is refused before any row is out.
         columns.values(table, TablePiece(np.empty(0), np.empty(0), [[] for _ in table.names]))
@@ -63,7 +63,7 @@ def sample_table(reading: dict[str, Any], flags: dict[str, Any]) -> None:
         warn(
             f"{empty:,} of {rows:,} rows have no value: they lie outside the model's "
             "region, or lack x, y or a covariate."
-            + (_misplaced_hint(field) if empty == rows else "")
+            + (_misplaced_hint(spline) if empty == rows else "")
         )
     output = "standard output" if flags["output"] == "-" else str(Location(flags["output"]))
     announce(f"Wrote {output}: {rows:,} rows, with the values in {', '.join(added[:3])}")
@@ -71,8 +71,8 @@ def sample_table(reading: dict[str, Any], flags: dict[str, Any]) -> None:
         show({"output": output, "rows": rows, "rows_without_value": empty, "added": added}, True)
 
 
-def _misplaced_hint(field: Spline2D) -> str:
-    region = "/".join(f"{side:.10g}" for side in field.region or ())
+def _misplaced_hint(spline: Spline2D) -> str:
+    region = "/".join(f"{side:.10g}" for side in spline.region or ())
     return f" The region is {region}: check --columns and --crs." if region else ""
 
 
@@ -80,14 +80,14 @@ def _misplaced_hint(field: Spline2D) -> str:
 class _AddedColumns:
     """The columns that are added to a table."""
 
-    field: Spline2D
+    spline: Spline2D
     derivative: tuple[int, int]
     with_uncertainty: bool
     #: Each covariate's column or raster, where that is not the column of its own name.
     sources: Sequence[tuple[str, str]]
 
     def names(self, taken: Sequence[str]) -> list[str]:
-        layers = parts_of(self.field).layers
+        layers = parts_of(self.spline).layers
         names = _value_names(layers, self.derivative, taken)
         if self.with_uncertainty:
             names += _value_names(of_uncertainty(layers), (0, 0), [*taken, *names])
@@ -95,17 +95,17 @@ class _AddedColumns:
 
     def values(self, table: Table, piece: TablePiece) -> Floats:
         """Return a row for each added column."""
-        field, parts, x, y = self.field, parts_of(self.field), piece.x, piece.y
-        if isinstance(field, Surface):
+        spline, parts, x, y = self.spline, parts_of(self.spline), piece.x, piece.y
+        if isinstance(spline, Surface):
             sources = {name: name for name in parts.covariates} | dict(self.sources)
             given = {name: _covariate(table, piece, source) for name, source in sources.items()}
-            results = [field(x, y, self.derivative, covariates=given or None)]
+            results = [spline(x, y, self.derivative, covariates=given or None)]
             if self.with_uncertainty:
-                results.append(field.uncertainty(x, y, covariates=given or None))
+                results.append(spline.uncertainty(x, y, covariates=given or None))
         elif self.with_uncertainty or self.sources:
             raise InputError("Only a surface from `dsplines fit` has covariates or an uncertainty.")
         else:
-            results = [field(x, y, self.derivative)]
+            results = [spline(x, y, self.derivative)]
         count = parts.layers.count
         if parts.layers_last:
             return np.reshape(results[0], (len(x), count)).T

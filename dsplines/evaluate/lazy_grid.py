@@ -1,10 +1,11 @@
-"""A planned grid as a lazy xarray Dataset."""
+"""Grids as lazy xarray Datasets: planned maps, and those of other than two variables."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import uuid
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,11 +20,18 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
-from dsplines.core.types import Evaluator
-from dsplines.grids.chunks import Window, cuts, windows
+from dsplines.core.types import Evaluator, Floats
+from dsplines.errors import InputError
+from dsplines.forms import arguments
+from dsplines.grids.chunks import Window, choose_chunks, cuts, windows
 from dsplines.grids.compute import compute_window, fill_rows, fills_in_place
+from dsplines.grids.geometry import MOST_VALUES, lay_out
 from dsplines.grids.plan import GridPlan
+from dsplines.options.grid_options import GridOptions
 from dsplines.rasters import cf
+
+#: The options of a grid of other than two variables, and its default nodes along an axis.
+_LATTICE_OPTIONS, _LATTICE_LENGTH = {"shape", "registration", "chunks"}, 100
 
 
 class Shared:
@@ -110,3 +118,52 @@ def _chunk(shared: Shared, number: int, window: Window) -> NDArray[Any]:
 
 def _put_chunk(shared: Shared, number: int, window: Window, out: NDArray[Any]) -> None:
     out[window] = _chunk(shared, number, window)
+
+
+def lattice(
+    spline: Callable[..., Any],
+    intervals: Mapping[str, tuple[float, float]],
+    spacing: Any,
+    options: Mapping[str, Any],
+) -> xarray.Dataset:
+    """Call a spline on lazy axes, each of which is laid out as a raster's x would be."""
+    count = len(intervals)
+    if unknown := sorted(set(options) - _LATTICE_OPTIONS):
+        raise InputError(
+            f"{unknown[0]} needs a spline of two variables, not of {count}. "
+            f"This grid takes spacing, {', '.join(sorted(_LATTICE_OPTIONS))}."
+        )
+    shape = options.get("shape", None if spacing is not None else _LATTICE_LENGTH)
+    lengths = (
+        [None] * count if shape is None else arguments.whole_numbers(shape, count, "shape")[::-1]
+    )
+    if np.shape(spacing) not in ((), (count,)):
+        raise InputError(f"spacing must be one number, or one for each of the {count} variable(s).")
+    steps = np.broadcast_to(np.array(spacing, object), count)
+    registration = options.get("registration", "pixel")
+    axes = {
+        name: _axis(ends, step, length, registration)
+        for (name, ends), step, length in zip(intervals.items(), steps, lengths, strict=True)
+    }
+    sizes = {name: len(axes[name]) for name in reversed(axes)}
+    if np.prod(list(sizes.values()), dtype=float) > MOST_VALUES:
+        raise InputError(
+            f"The grid is too large: {sizes} is more than {MOST_VALUES:.0e} nodes. "
+            f"Give a larger spacing or a smaller shape."
+        )
+    asked = GridOptions(chunks=options.get("chunks")).chunks
+    asked = asked[:1] * count if isinstance(asked, tuple) and len(set(asked)) == 1 else asked
+    chunks = dict(zip(sizes, choose_chunks(sizes, asked), strict=True))
+    lazy = [
+        xarray.DataArray(dask.array.from_array(axis, chunks[name]), {name: axis}, [name])
+        for name, axis in axes.items()
+    ]
+    values: xarray.DataArray = spline(*lazy)
+    return values.transpose(..., *sizes).to_dataset()
+
+
+def _axis(ends: tuple[float, float], step: Any, length: int | None, registration: str) -> Floats:
+    shape = None if length is None else (2, length)
+    spacing = None if step is None else (step, ends[1] - ends[0])
+    options = GridOptions(spacing=spacing, shape=shape, registration=registration)
+    return lay_out(options, (*ends, 0, ends[1] - ends[0])).x.values

@@ -9,7 +9,7 @@ import os
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from dsplines.core.crs import wrap
 from dsplines.grids.chunks import chunk_counts, cuts
 from dsplines.grids.compute import layer_runs
 from dsplines.grids.plan import GridPlan
-from dsplines.grids.variables import DISTANCE
+from dsplines.options.grid_options import HULL
 from dsplines.storage.location import Location
 from dsplines.storage.replacing import separator_in
+
+if TYPE_CHECKING:
+    from dsplines.rasters.zarr_grid import ZarrWriter
 
 #: It lies within the first variable's folder, where Zarr's readers do not look.
 _LEDGER = ".dsplines-chunks.json"
@@ -59,20 +62,13 @@ def write_ledger(
 
 def read_ledger(grid: Location, plan: GridPlan, patch: Patch | None) -> dict[str, Any] | None:
     """Return the earlier grid's ledger, if its chunks can be kept."""
-    options = plan.options
     # A distance or a hull can change far from the points that did.
-    reaches_far = (
-        options.max_distance
-        or options.mask == "hull"
-        or DISTANCE in (each.quantity for each in plan.variables)
-    )
-    if patch is None or reaches_far or plan.region is None:
+    if patch is None or plan.needs_sites or plan.options.mask == HULL or plan.region is None:
         return None
     with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
         ledger = dict(json.loads((grid / plan.variables[0].name / _LEDGER).read_bytes()))
-        if ledger.get("fingerprint") == patch.fingerprint and len(ledger["chunks"]) == len(
-            plan.chunks
-        ):
+        is_earlier = ledger.get("fingerprint") == patch.fingerprint
+        if is_earlier and len(ledger["chunks"]) == len(plan.chunks):
             return ledger
     return None
 
@@ -84,29 +80,21 @@ def with_earlier_chunks(plan: GridPlan, ledger: Mapping[str, Any]) -> GridPlan:
 
 
 def keep_chunks(
-    grid: Location,
-    draft: Location,
-    plan: GridPlan,
-    zarr_format: int,
-    separator: str,
-    patch: Patch,
-    ledger: Mapping[str, Any],
+    grid: Location, writer: ZarrWriter, patch: Patch, ledger: Mapping[str, Any]
 ) -> dict[int, Any]:
     """Put the unchanged chunks in a draft; return each one's extremes, by its number."""
+    draft, plan, separator = writer.location, writer.plan, writer.separator
     if list(plan.chunks) != ledger["chunks"]:
         return {}
     changed, digests = np.reshape(patch.changed, (-1, 5)), _axis_digests(plan)
-    old_counts, old_separator = (
-        [len(parts) for parts in ledger["axes"]],
-        separator_in(grid) or separator,
-    )
-    prefix = ["c"] if zarr_format == 3 else []
+    old_counts = [len(parts) for parts in ledger["axes"]]
+    old_separator = separator_in(grid) or separator
+    prefix = ["c"] if writer.zarr_format == 3 else []
     kept, sources, targets = {}, [], []
     for number, index in enumerate(np.ndindex(*chunk_counts(plan.shape, plan.chunks))):
         axes = zip(index, ledger["axes"], digests, strict=True)
-        if any(old[place : place + 1] != [new[place]] for place, old, new in axes) or _touches(
-            plan, number, changed
-        ):
+        has_moved = any(old[place : place + 1] != [new[place]] for place, old, new in axes)
+        if has_moved or _touches(plan, number, changed):
             continue
         kept[number] = ledger["extremes"][np.ravel_multi_index(index, old_counts)]
         parts = [*prefix, *map(str, index)]

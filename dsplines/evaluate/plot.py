@@ -1,4 +1,4 @@
-"""Pictures of surfaces and grids. Only the nodes that are drawn are computed."""
+"""Pictures of splines and grids. Only the nodes that are drawn are computed."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, require
 from dsplines.evaluate.write_grid import compute_picture
+from dsplines.forms.arguments import Interval
 from dsplines.grids.geometry import Geometry
 from dsplines.grids.plan import GridPlan
-from dsplines.grids.variables import DISTANCE, QUANTITIES, UNCERTAINTY, hillshade
+from dsplines.grids.variables import QUANTITIES, VALUES, hillshade, kind_of
 from dsplines.options.grid_options import GridOptions
 from dsplines.rasters.cf import label_text
 from dsplines.runtime.runner import Runner
@@ -31,17 +32,11 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 _SIDE = 900
+_ALONG_CURVE, _ALONG_SURFACE = 1001, 65
 _DOTS_PER_INCH = 150
 #: A longer map is stretched, since its axes are probably in unlike units.
 _LONGEST_ASPECT = 20
 _MOST_CONTOURS = 1000
-_COLOUR_MAPS = {
-    "hillshade": "gray",
-    "aspect": "twilight",
-    "slope": "magma",
-    DISTANCE: "cividis",
-    UNCERTAINTY: "inferno",
-}
 _FORMATS = ("png", "jpg", "jpeg", "pdf", "svg")
 
 
@@ -54,20 +49,6 @@ class Picture:
     name: str
     attributes: dict[str, Any]
     title: str
-
-    @property
-    def quantity(self) -> str | None:
-        """Which derived variable this is, if any."""
-        return next(
-            (name for name in (*QUANTITIES, DISTANCE, UNCERTAINTY) if self.name.endswith(name)),
-            None,
-        )
-
-    @property
-    def label(self) -> str:
-        return _with_units(
-            self.attributes.get("long_name", self.name), self.attributes.get("units")
-        )
 
 
 def picture_request(region: Region, crs: CRS | None, variable: str) -> GridOptions:
@@ -90,7 +71,10 @@ def plot_surface(
 ) -> Axes:
     """Draw a plan's first variable, under `residuals` (rows of x, y and residual) if given."""
     _check_style(contours, cmap)
-    picture = _computed_picture(evaluator, plan, select)
+    place, title = _place(plan.layers.dimensions, select)
+    chosen = plan.variables[0]
+    arrays = compute_picture(evaluator, replace(plan, variables=(chosen,)), Runner(), "plot", place)
+    picture = Picture(arrays[chosen.name], plan.geometry, chosen.name, chosen.attributes, title)
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
         rows, columns = picture.values.shape
@@ -113,10 +97,58 @@ def plot_stored(
     cmap: Any = None,
 ) -> None:
     """Draw the grid at a location, with the options of `Spline2D.plot`."""
+    from dsplines.rasters.read import open_raster
+
     _check_style(contours, cmap)
     if residuals:
         raise InputError(f"{location} is a grid, which keeps no residuals. Plot the model instead.")
-    _draw_relief(ax, _stored_picture(location, variable, select), contours, cmap)
+    with open_raster(location) as raster:
+        names = list(raster.variables)
+        variable = variable or next((name for name in names if kind_of(name) == VALUES), names[0])
+        if variable not in names:
+            raise InputError(f"{location} has no variable {variable!r}, only {', '.join(names)}.")
+        place, title = _place(raster.dimensions[variable], select)
+        values, attributes = raster.picture(variable, place), raster.variables[variable]
+    picture = Picture(values, raster.geometry.thinned(), variable, attributes, title)
+    _draw_relief(ax, picture, contours, cmap)
+
+
+def draw_curve(
+    spline: Callable[..., Floats], interval: Interval, name: str, ax: Axes | None
+) -> Axes:
+    """Draw values with 2 or 3 components as a curve, and any others against the variable."""
+    sites = np.linspace(*interval[0], _ALONG_CURVE)
+    values = spline(sites).reshape(len(sites), -1)
+    components = values.shape[1]
+    axes = _axes(ax, spatial=components == 3)
+    if components in (2, 3):
+        axes.plot(*values.T)
+        axes.set_aspect("equal", adjustable="datalim")
+    else:
+        axes.plot(sites, values)
+        axes.set_xlabel(name, parse_math=False)
+    return axes  # type: ignore[no-any-return]
+
+
+def draw_surface(
+    spline: Callable[..., Floats], interval: Interval, ax: Axes | None, cmap: Any
+) -> Axes:
+    """Draw a map from two variables to three components as a surface in space."""
+    sites = [np.linspace(*ends, _ALONG_SURFACE) for ends in interval]
+    points = spline(sites[0], sites[1][:, None])
+    axes = _axes(ax, spatial=True)
+    axes.plot_surface(*np.moveaxis(points, -1, 0), rstride=1, cstride=1, cmap=cmap, linewidth=0)
+    axes.set_aspect("equal")
+    return axes  # type: ignore[no-any-return]
+
+
+def _axes(ax: Axes | None, *, spatial: bool) -> Any:
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        return pyplot.figure(layout="constrained").add_subplot(projection="3d" if spatial else None)
+    if spatial and ax.name != "3d":
+        raise InputError('Values with three components need axes made with projection="3d".')
+    return ax
 
 
 def save_plot(draw: Callable[[Axes], object], output: Location) -> None:
@@ -159,37 +191,6 @@ def _levels(contours: Any) -> int | list[float]:
     )
 
 
-def _computed_picture(
-    evaluator: Evaluator, plan: GridPlan, select: Mapping[str, Any] | None
-) -> Picture:
-    place, title = _place(plan.layers.dimensions, select)
-    chosen = plan.variables[0]
-    pictures = compute_picture(
-        evaluator, replace(plan, variables=(chosen,)), Runner(), "plot", place
-    )
-    return Picture(pictures[chosen.name], plan.geometry, chosen.name, chosen.attributes, title)
-
-
-def _stored_picture(
-    location: Location, variable: str | None, select: Mapping[str, Any] | None
-) -> Picture:
-    from dsplines.rasters.read import open_raster
-
-    with open_raster(location) as raster:
-        names = list(raster.variables)
-        heights = [
-            name for name in names if not name.endswith((*QUANTITIES, DISTANCE, UNCERTAINTY))
-        ]
-        variable = variable or (heights or names)[0]
-        if variable not in names:
-            raise InputError(f"{location} has no variable {variable!r}, only {', '.join(names)}.")
-        place, title = _place(raster.dimensions[variable], select)
-        values = raster.picture(variable, place)
-        return Picture(
-            values, raster.geometry.thinned(), variable, raster.variables[variable], title
-        )
-
-
 def _place(
     dimensions: Mapping[str, NDArray[Any]], select: Mapping[str, Any] | None
 ) -> tuple[tuple[int, ...], str]:
@@ -224,8 +225,9 @@ def _draw_relief(ax: Axes, picture: Picture, contours: Any, cmap: Any) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    values, quantity = np.ma.masked_invalid(picture.values), picture.quantity
-    signed = quantity is not None and quantity not in _COLOUR_MAPS
+    values, kind = np.ma.masked_invalid(picture.values), kind_of(picture.name)
+    usual = QUANTITIES[kind].colour_map
+    signed = usual is None
     limits = (values.min(), values.max()) if values.count() else (0, 1)
     if signed and values.count():
         reach = np.percentile(np.abs(values.compressed()), 98) or 1
@@ -233,17 +235,17 @@ def _draw_relief(ax: Axes, picture: Picture, contours: Any, cmap: Any) -> None:
     elif limits[1] - limits[0] <= 1e-12 * abs(limits[1]):  # Rounding is not relief.
         margin = abs(limits[1]) / 10 or 1
         limits = (limits[0] - margin, limits[1] + margin)
-    usual = "RdBu_r" if signed else _COLOUR_MAPS.get(quantity or "", "viridis")
-    colours = ScalarMappable(Normalize(*limits), cmap or usual)
+    colours = ScalarMappable(Normalize(*limits), cmap or usual or "RdBu_r")
     image = colours.to_rgba(values)
-    if quantity is None and min(values.shape) > 1:
+    if kind == VALUES and min(values.shape) > 1:
         # Level ground keeps the colour bar's colour; slopes tend to white or to black.
         light = _relief(picture, limits[1] - limits[0])[..., None]
         image[..., :3] += (
             np.where(light > 0, 0.6 * (1 - image[..., :3]), 0.8 * image[..., :3]) * light
         )
     _draw_map(ax, picture, image)
-    _colour_bar(ax, colours, picture.label, "both" if signed else "neither")
+    name, units = picture.attributes.get("long_name", picture.name), picture.attributes.get("units")
+    _colour_bar(ax, colours, _with_units(name, units), "both" if signed else "neither")
     levels = _levels(contours)
     if levels and min(values.shape) > 1 and values.count():
         x, y = picture.geometry.x.values, picture.geometry.y.values
@@ -276,7 +278,7 @@ def _residual_label(layers: Layers) -> str:
 
 
 def _draw_residuals(ax: Axes, picture: Picture, sample: Floats, label: str, cmap: Any) -> None:
-    if picture.quantity == DISTANCE:
+    if QUANTITIES[kind_of(picture.name)].needs_sites:
         farthest = np.nanmax(picture.values[np.isfinite(picture.values)], initial=0) or 1
         image = _draw_map(ax, picture, picture.values, cmap="Greys", vmin=0, vmax=farthest)
         coverage = _with_units("distance to the data", picture.attributes.get("units"))

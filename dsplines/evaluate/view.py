@@ -14,12 +14,11 @@ from dsplines.core.evaluation import uncertainty_of
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
-from dsplines.grids.geometry import Geometry
+from dsplines.grids.geometry import Geometry, has_size, lay_out
 from dsplines.grids.plan import GridPlan, plan_grid, warn_of_short_reach
-from dsplines.grids.variables import DISTANCE, NO_UNCERTAINTY, UNCERTAINTY, check_variables
+from dsplines.grids.variables import NO_UNCERTAINTY, check_variables
 from dsplines.options.grid_options import HULL, GridOptions
 from dsplines.rasters.covariates import RasterCovariate, in_order
-from dsplines.rasters.placing import cropped, place_grid
 from dsplines.spline.polygons import sort_edges
 from dsplines.spline.segments import Segments, subdivide
 from dsplines.wrappers.bounds import NO_LIMITS, Bounded, for_each_variable
@@ -89,9 +88,8 @@ def settle_grid(
     given = zip(parts.covariates, in_order(parts.covariates, options.covariates), strict=True)
     rasters = [RasterCovariate.open(name, raster, crs, storage_options) for name, raster in given]
     evaluator = parts.with_covariates(rasters) if parts.with_covariates else parts.evaluator
-    geometry = place_grid(
-        on_covariate(options, rasters), region, crs, layers, parts.natural_spacing, storage_options
-    )
+    placing = _on_covariate(options, rasters[0].geometry) if rasters else options
+    geometry = place_grid(placing, region, crs, layers, parts.natural_spacing, storage_options)
 
     heights = None
     reprojects = crs is not None and geometry.crs is not None and not same_crs(crs, geometry.crs)
@@ -110,31 +108,58 @@ def settle_grid(
         evaluator = Bounded(evaluator, tuple(limits), math.prod(layers.shape))
 
     plan = plan_grid(options, geometry, layers, heights)
-    if any(each.quantity == UNCERTAINTY for each in plan.variables) and not uncertainty_of(
-        evaluator
-    ):
+    needs_uncertainty = any(variable.quantity.needs_uncertainty for variable in plan.variables)
+    if needs_uncertainty and not uncertainty_of(evaluator):
         raise InputError(NO_UNCERTAINTY)
     if parts.site_step is not None and not reprojects:
         warn_of_short_reach(plan, parts.site_step)
     mask = _mask(parts, options.mask, crs, geometry, storage_options)
     plan = replace(plan, mask=mask, region=None if reprojects else region)
-    needs_sites = options.max_distance or any(each.quantity == DISTANCE for each in plan.variables)
     is_whole = options.region is None and options.like is None and options.bounds is None
-    if parts.overview and is_whole and not (needs_sites or reprojects):
+    if parts.overview and is_whole and not (plan.needs_sites or reprojects):
         plan = replace(plan, coarse=parts.overview(rasters))
     return View(evaluator, plan)
 
 
-def on_covariate(options: GridOptions, rasters: Sequence[RasterCovariate]) -> GridOptions:
-    """Put a grid whose size is not given on the nodes of the first covariate."""
-    if not rasters or any(
-        size is not None for size in (options.spacing, options.shape, options.like)
-    ):
+def place_grid(
+    options: GridOptions,
+    region: Region,
+    crs: CRS | None,
+    layers: Layers,
+    natural_spacing: float | tuple[float, float] | None,
+    storage_options: dict[str, Any] | None,
+) -> Geometry:
+    """Return where a grid of a surface lies. One that is like a raster keeps the raster's CRS."""
+    like = options.like
+    if like is None:
+        return lay_out(options, region, names=layers.axes, crs=crs, natural_spacing=natural_spacing)
+    from dsplines.rasters.read import raster_geometry
+
+    geometry = like if isinstance(like, Geometry) else raster_geometry(like, storage_options)
+    if geometry.crs_is_guessed:
+        # Degrees with no datum of their own are in the surface's.
+        own = None if crs is None else crs if crs.is_geographic else crs.geodetic_crs
+        return replace(geometry, crs=own)
+    if crs is not None and (geometry.crs is None or same_crs(crs, geometry.crs)):
+        return replace(geometry, crs=crs)
+    return geometry
+
+
+def _on_covariate(options: GridOptions, geometry: Geometry) -> GridOptions:
+    """Put a grid whose size is not given on those nodes of a covariate that lie in its region."""
+    if has_size(options):
         return options
-    geometry = rasters[0].geometry
-    return replace(
-        options, like=cropped(geometry, options.region) if options.region else geometry, region=None
-    )
+    if region := options.region:
+        axes = []
+        for axis, low, high in (geometry.x, *region[:2]), (geometry.y, *region[2:]):
+            inside = np.flatnonzero((axis.values >= low) & (axis.values <= high))
+            if not len(inside):
+                raise InputError(
+                    f"No node of the covariate's raster lies in the region {region}. Give spacing=."
+                )
+            axes.append(axis.thinned(slice(inside[0], inside[-1] + 1, 1)))
+        geometry = replace(geometry, x=axes[0], y=axes[1])
+    return replace(options, like=geometry, region=None)
 
 
 def _warn_of_blanks(options: GridOptions, geometry: Geometry, region: Region) -> None:

@@ -9,7 +9,7 @@ import json
 import math
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -21,23 +21,24 @@ from dsplines.core.crs import same_crs
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Region
 from dsplines.errors import InputError, ignoring_warnings, warn
-from dsplines.evaluate.patching import (
-    Patch,
-    keep_chunks,
-    read_ledger,
-    with_earlier_chunks,
-    write_ledger,
-)
+from dsplines.evaluate import patching
+from dsplines.evaluate.view import place_grid
 from dsplines.grids.chunks import Window, choose_chunks, windows
 from dsplines.grids.compute import compute_window
-from dsplines.grids.geometry import check_size
+from dsplines.grids.geometry import check_size, has_size
 from dsplines.grids.plan import GridPlan, plan_grid
 from dsplines.grids.variables import check_variables
 from dsplines.options.grid_options import GridOptions
 from dsplines.rasters import cf
-from dsplines.rasters.contracts import PREVIEW_ABOVE, Ending, FileWriter
-from dsplines.rasters.formats import GEOTIFF, ZARR, file_module, output_format
-from dsplines.rasters.placing import place_grid
+from dsplines.rasters.formats import (
+    GEOTIFF,
+    PREVIEW_ABOVE,
+    ZARR,
+    Ending,
+    FileWriter,
+    file_module,
+    output_format,
+)
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared
 from dsplines.storage.location import Location
@@ -47,6 +48,8 @@ from dsplines.version import __version__
 
 if TYPE_CHECKING:
     from pyproj import CRS
+
+    from dsplines.rasters.zarr_grid import ZarrWriter
 
 #: The least value, the greatest, and how many are not NaN.
 Extremes = tuple[float, float, int]
@@ -82,9 +85,7 @@ def check_grid(
     if layers is not None:
         check_variables(options, layers.names, continuity, has_distance=True)
     region = options.region or region
-    if options.covariates and all(
-        size is None for size in (options.spacing, options.shape, options.like)
-    ):
+    if options.covariates and not has_size(options):
         return {"format": format_name, "resolution": None}  # It lies on a covariate's nodes.
     # Whether a region may cross 180 degrees, and what a like must match, depends on the CRS.
     if options.like is None and (region is None or (region[0] > region[1] and layers is None)):
@@ -99,7 +100,7 @@ def check_grid(
         plan = _for_format(plan_grid(options, geometry, layers), format_name)
     _check_room(plan, output, format_name)
     description = _describe(plan, format_name)
-    if all(size is None for size in (options.spacing, options.shape, options.like)):
+    if not has_size(options):
         return {"format": format_name, "resolution": None}  # The fit will choose the spacing.
     if crs is not None and geometry.crs is not None and not same_crs(crs, geometry.crs):
         return description | {"resolution": None}  # Its spacing is in other units.
@@ -115,7 +116,7 @@ def write_grid(
     runner: Runner,
     zarr_format: int = 2,
     fingerprint: str = "",
-    patch: Patch | None = None,
+    patch: patching.Patch | None = None,
 ) -> dict[str, Any]:
     """Write a grid to a claimed output, publish it, and describe it as JSON.
 
@@ -125,16 +126,12 @@ def write_grid(
     """
     format_name = _format(output.location, zarr_format)
     plan = _for_format(plan, format_name)
-    ledger = read_ledger(output.location, plan, patch) if format_name == ZARR else None
+    ledger = patching.read_ledger(output.location, plan, patch) if format_name == ZARR else None
     if ledger is not None:
-        plan = with_earlier_chunks(plan, ledger)
+        plan = patching.with_earlier_chunks(plan, ledger)
     resumable = bool(fingerprint) and format_name == ZARR and ledger is None
     kept: dict[int, Any] = {}
-    draft = output.draft(
-        _identity(plan, fingerprint + separator_for(output.location, zarr_format), zarr_format)
-        if resumable
-        else ""
-    )
+    draft = output.draft(_identity(plan, fingerprint, output, zarr_format) if resumable else "")
     if not output.resumed:
         _check_room(plan, output.location, format_name)
     if format_name == ZARR:  # The other formats are written by this process alone.
@@ -156,14 +153,14 @@ def write_grid(
         return Ending(attributes, ranges, previews)
 
     if format_name == ZARR:
-        from dsplines.rasters import zarr_grid
+        from dsplines.rasters.zarr_grid import ZarrWriter
 
-        separator = separator_for(output.location, zarr_format)
-        zarr_grid.create_variables(draft, plan, zarr_format, separator)
+        store = ZarrWriter(draft, plan, zarr_format, separator_for(output.location, zarr_format))
+        store.create_variables()
         if ledger is not None and patch is not None:
-            kept = keep_chunks(output.location, draft, plan, zarr_format, separator, patch, ledger)
+            kept = patching.keep_chunks(output.location, store, patch, ledger)
         numbers = [number for number in range(plan.chunk_count) if number not in kept]
-        task = partial(_write_chunks, evaluator, plan, draft, zarr_format)
+        task = partial(_write_chunks, evaluator, store)
         records, runner.records = runner.records, output.records if resumable else None
         try:
             results = runner.recorded(_STAGE, task, _tasks(numbers))
@@ -171,9 +168,9 @@ def write_grid(
             runner.records = records
         by_chunk = kept | dict(zip(numbers, itertools.chain(*results), strict=True))
         extremes = [by_chunk[number] for number in range(plan.chunk_count)]
-        zarr_grid.finish(draft, plan, zarr_format, separator, ending(extremes))
+        store.finish(ending(extremes))
         if patch is not None:
-            write_ledger(draft, plan, fingerprint, extremes)
+            patching.write_ledger(draft, plan, fingerprint, extremes)
     else:
         with _file_writer(draft, plan, format_name) as writer:
             writer.finish(ending(_write_file(evaluator, plan, writer, runner)))
@@ -232,11 +229,8 @@ def _check_room(plan: GridPlan, output: Location, format_name: str) -> None:
     if not output.is_local and format_name != ZARR:
         output = Location(tempfile.gettempdir())
     free = output.free_bytes()
-    compression = (
-        _HOPED_COMPRESSION
-        if plan.options.max_distance is None and plan.options.mask is None
-        else _HOPED_BLANKING
-    )
+    is_whole = plan.options.max_distance is None and plan.options.mask is None
+    compression = _HOPED_COMPRESSION if is_whole else _HOPED_BLANKING
     if free is not None and plan.bytes > compression * free:
         options, (rows, columns) = plan.options, plan.geometry.shape
         setting = "like" if options.like else "shape" if options.shape else "spacing"
@@ -261,7 +255,8 @@ def _describe(plan: GridPlan, format_name: str) -> dict[str, Any]:
     }
 
 
-def _identity(plan: GridPlan, fingerprint: str, zarr_format: int) -> str:
+def _identity(plan: GridPlan, fingerprint: str, output: Output, zarr_format: int) -> str:
+    fingerprint += separator_for(output.location, zarr_format)
     geometry = plan.geometry
     nodes = [hashlib.sha256(axis.values.tobytes()).hexdigest() for axis in (geometry.x, geometry.y)]
     settings = (plan.options.record(), plan.sizes, plan.chunks, geometry.describe(), zarr_format)
@@ -279,21 +274,29 @@ def _compute(evaluator: Evaluator, plan: GridPlan, window: Window) -> list[NDArr
 
 
 def _write_chunks(
-    evaluator: Evaluator, plan: GridPlan, draft: Location, zarr_format: int, numbers: list[int]
+    evaluator: Evaluator, store: ZarrWriter, numbers: list[int]
 ) -> list[list[Extremes]]:
-    from dsplines.rasters.zarr_grid import open_variable
+    plan = store.plan
+    arrays = [store.open(variable.name) for variable in plan.variables]
 
-    arrays = [open_variable(draft, variable.name, zarr_format) for variable in plan.variables]
+    def write(number: int, window: Window, values: NDArray[Any]) -> None:
+        arrays[number][window] = values
+
+    return [
+        _write_chunk(write, window, compute_window(evaluator, plan, window, plan.variables))
+        for window in map(plan.window, numbers)
+    ]
+
+
+def _write_chunk(
+    write: Callable[[int, Window, NDArray[Any]], None], window: Window, arrays: Iterable[Any]
+) -> list[Extremes]:
+    """Write each variable's values in a window, unless all are NaN, and return their extremes."""
     extremes = []
-    for window in map(plan.window, numbers):
-        found = []
-        for array, values in zip(
-            arrays, compute_window(evaluator, plan, window, plan.variables), strict=True
-        ):
-            found.append(_extremes(values))
-            if found[-1][2]:
-                array[window] = values
-        extremes.append(found)
+    for number, values in enumerate(arrays):
+        extremes.append(_extremes(values))
+        if extremes[-1][2]:
+            write(number, window, values)
     return extremes
 
 
@@ -317,14 +320,8 @@ def _write_file(
 ) -> list[list[Extremes]]:
     pieces = list(windows(plan.shape, plan.chunks))
     results: Any = runner.stream(_STAGE, partial(_compute, evaluator, plan), pieces)
-    extremes = []
     with contextlib.closing(results):
-        for window, arrays in zip(pieces, results, strict=True):
-            extremes.append([_extremes(values) for values in arrays])
-            for number, values in enumerate(arrays):
-                if extremes[-1][number][2]:
-                    writer.write(number, window, values)
-    return extremes
+        return [_write_chunk(writer.write, *each) for each in zip(pieces, results, strict=True)]
 
 
 def _extremes(values: NDArray[Any]) -> Extremes:
@@ -335,18 +332,12 @@ def _extremes(values: NDArray[Any]) -> Extremes:
     return (float(np.nanmin(values)), float(np.nanmax(values)), valid) if valid else (0.0, 0.0, 0)
 
 
-def _merged(parts: Iterable[Extremes]) -> Extremes:
-    filled = [part for part in parts if part[2]] or [(0.0, 0.0, 0)]
-    least, greatest, valid = zip(*filled, strict=True)
-    return min(least), max(greatest), sum(valid)
-
-
 def _statistics(plan: GridPlan, extremes: Iterable[Sequence[Extremes]]) -> dict[str, Any]:
     statistics = {}
     for variable, parts in zip(plan.variables, zip(*extremes, strict=True), strict=True):
-        least, greatest, valid = _merged(parts)
-        finite = valid and math.isfinite(least) and math.isfinite(greatest)
-        statistics[variable.name] = ({"min": least, "max": greatest} if finite else {}) | {
-            "valid": valid
-        }
+        filled = [part for part in parts if part[2]]
+        least = min((part[0] for part in filled), default=math.nan)
+        greatest = max((part[1] for part in filled), default=math.nan)
+        ends = {"min": least, "max": greatest} if np.isfinite([least, greatest]).all() else {}
+        statistics[variable.name] = ends | {"valid": sum(part[2] for part in filled)}
     return statistics

@@ -1,6 +1,7 @@
 """The block function that computes a chunk of a planned grid."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from dsplines.core.layers import Layers
 from dsplines.core.types import Booleans, Derivative, Evaluator, Floats
 from dsplines.grids.chunks import Window
 from dsplines.grids.plan import GridPlan
-from dsplines.grids.variables import DISTANCE, QUANTITIES, UNCERTAINTY, VALUES, Variable
+from dsplines.grids.variables import VALUES, Quantity, Variable
 from dsplines.spline.polygons import polygon_at
 from dsplines.spline.segments import Segments, near
 from dsplines.wrappers.wrapper import VALUE, Places
@@ -25,15 +26,15 @@ def compute_window(
     x, y = plan.nodes(window)
     shape = [part.stop - part.start for part in window]
     outside = None if plan.mask is None else _outside(plan.mask, x, y)
-    patches: dict[int, _Patch] = {}
+    by_source: dict[int, _WindowNodes] = {}
     for variable in variables:
         if outside is not None and outside.all():
             yield np.full(shape, np.nan, plan.options.dtype)
             continue
-        if variable.source not in patches:
+        if variable.source not in by_source:
             runs = layer_runs(plan.layers, variable.source, window[:-2])
-            patches[variable.source] = _Patch(evaluator, plan, x, y, runs)
-        values = patches[variable.source].variable(variable)
+            by_source[variable.source] = _WindowNodes(evaluator, plan, x, y, runs, variable.rise)
+        values = by_source[variable.source].compute(variable.quantity)
         if outside is not None and outside.any():
             values = np.where(outside, np.nan, values)
         yield values.reshape(shape).astype(plan.options.dtype, copy=False)
@@ -43,7 +44,7 @@ def fills_in_place(evaluator: Evaluator, plan: GridPlan, variable: Variable) -> 
     """Whether a variable is a map of the evaluator's own values, which `fill_rows` can write."""
     return (
         hasattr(evaluator, "fill_grid")
-        and variable.quantity == VALUES
+        and variable.kind == VALUES
         and len(plan.shape) == 2
         and plan.mask is None
         and plan.options.max_distance is None
@@ -75,48 +76,48 @@ def layer_runs(layers: Layers, source: int, window: Window) -> list[range]:
     return [range(run[0], run[-1] + 1) for run in runs]
 
 
-class _Patch:
-    """Some layers of a surface on one window; each derivative is evaluated once at most."""
+@dataclass
+class _WindowNodes:
+    """The `Nodes` of one window, in some layers. Each derivative is evaluated once at most."""
 
-    def __init__(
-        self, evaluator: Evaluator, plan: GridPlan, x: Floats, y: Floats, runs: list[range]
-    ) -> None:
-        self.evaluator = evaluator
-        self.plan = plan
-        self.x, self.y = x, y
-        self.runs = runs
-        self.known: dict[Derivative, Floats] = {}
-        reach = plan.options.max_distance
-        self.far = None if reach is None else ~(self.distances <= reach)
+    evaluator: Evaluator
+    plan: GridPlan
+    x: Floats
+    y: Floats
+    runs: list[range]
+    rise: float
+    known: dict[Derivative, Floats] = field(default_factory=dict)
 
     @cached_property
-    def distances(self) -> Floats:
+    def _distances(self) -> Floats:
         distances = self._gather(lambda run: self.evaluator.distance(self.x, self.y, run))
         return distances * self.plan.ground.arc
 
-    def variable(self, variable: Variable) -> Floats:
-        if variable.quantity == DISTANCE:
-            return self.distances
-        if self.far is not None and self.far.all():
-            return np.full(self.far.shape, np.nan)
-        if variable.quantity == VALUES:
-            return self.derivative(VALUE)
-        if variable.quantity == UNCERTAINTY:
-            deviations = uncertainty_of(self.evaluator)
-            assert deviations is not None
-            return self._blanked(deviations, VALUE)
-        formula = QUANTITIES[variable.quantity].formula
-        if callable(formula):
-            return formula(self.derivative, variable.rise)
-        return self.derivative(formula)
+    @cached_property
+    def far(self) -> Booleans | None:
+        reach = self.plan.options.max_distance
+        return None if reach is None else ~(self._distances <= reach)
 
-    def derivative(self, order: Derivative) -> Floats:
-        """Return a derivative of the blanked surface, per unit of ground."""
+    def compute(self, quantity: Quantity) -> Floats:
+        if not quantity.needs_sites and self.far is not None and self.far.all():
+            return np.full(self.far.shape, np.nan)
+        return quantity.formula(self)
+
+    def distances(self) -> Floats:
+        return self._distances
+
+    def deviations(self) -> Floats:
+        evaluator = uncertainty_of(self.evaluator)
+        assert evaluator is not None
+        return self._blanked(evaluator, VALUE)
+
+    def derivative(self, along_x: int, along_y: int) -> Floats:
+        order = along_x, along_y
         if order not in self.known:
             self.known[order] = self._blanked(self.evaluator, order)
             if order != VALUE and self.plan.ground.ellipsoid is not None:
-                along_x, along_y = self.plan.ground.steps(self.y)
-                self.known[order] /= (along_x ** order[0] * along_y ** order[1])[:, None]
+                step_x, step_y = self.plan.ground.steps(self.y)
+                self.known[order] /= (step_x**along_x * step_y**along_y)[:, None]
         return self.known[order]
 
     def _blanked(self, evaluator: Evaluator, order: Derivative) -> Floats:

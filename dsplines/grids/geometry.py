@@ -172,6 +172,11 @@ def lay_out(
     return Geometry(x_axis, y_axis, names, crs, options.registration)
 
 
+def has_size(options: GridOptions) -> bool:
+    """Whether the options say how many nodes there are."""
+    return any(size is not None for size in (options.spacing, options.shape, options.like))
+
+
 def check_size(rows: float, columns: float, setting: str, layers: int = 1) -> None:
     """Refuse a grid past the limits, before anything of its size is allocated."""
     if max(rows, columns) > MOST_ALONG_AXIS or rows * columns * layers > MOST_VALUES:

@@ -61,9 +61,14 @@ class GridPlan:
     @property
     def bytes(self) -> int:
         """The size of all the variables, uncompressed."""
-        return (
-            math.prod(self.shape) * len(self.variables) * np.dtype(str(self.options.dtype)).itemsize
-        )
+        count = math.prod(self.shape) * len(self.variables)
+        return count * np.dtype(str(self.options.dtype)).itemsize
+
+    @property
+    def needs_sites(self) -> bool:
+        """Whether any node depends on its distance to the data."""
+        measured = any(variable.quantity.needs_sites for variable in self.variables)
+        return measured or self.options.max_distance is not None
 
     @property
     def chunk_count(self) -> int:

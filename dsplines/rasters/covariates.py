@@ -16,8 +16,7 @@ from dsplines.core.crs import same_crs, transformer, wrap
 from dsplines.core.types import Derivative, Floats
 from dsplines.errors import InputError
 from dsplines.grids.geometry import Axis, Geometry
-from dsplines.rasters.contracts import Raster
-from dsplines.rasters.formats import SUFFIXES
+from dsplines.rasters.formats import SUFFIXES, Raster
 from dsplines.storage.location import Location
 from dsplines.storage.stamps import stamp
 from dsplines.wrappers.wrapper import VALUE, Places

@@ -1,14 +1,70 @@
-"""The formats of grids, which a path's suffix chooses."""
+"""The formats of grids, which a path's suffix chooses, and what they have in common."""
 
 import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from types import ModuleType
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
 
 from dsplines.errors import InputError, require
+from dsplines.grids.chunks import Window
+from dsplines.grids.geometry import Geometry
+from dsplines.grids.plan import GridPlan
 from dsplines.storage.location import Location
 
 ZARR, NETCDF, GEOTIFF = "Zarr", "NetCDF", "GeoTIFF"
 SUFFIXES = {".zarr": ZARR, ".nc": NETCDF, ".nc4": NETCDF, ".tif": GEOTIFF, ".tiff": GEOTIFF}
 _LIBRARIES = {NETCDF: "netCDF4", GEOTIFF: "rasterio"}
+#: Where a large grid keeps a thinned copy of each variable's first layer, for quick pictures.
+#: The copies are flattened, so that GDAL does not take them for further rasters.
+PREVIEW_GROUP = "dsplines_preview"
+#: Maps of more nodes than this get a preview.
+PREVIEW_ABOVE = 2**26
+
+
+@dataclass(frozen=True)
+class Ending:
+    """What is known of a grid only when all its chunks are written."""
+
+    attributes: dict[str, Any]
+    #: The least and greatest value of each variable that has any.
+    ranges: dict[str, list[float]]
+    previews: dict[str, NDArray[Any]]
+
+
+class FileWriter(Protocol):
+    """Writes one local file from one thread. Failures to write are OSErrors."""
+
+    def __init__(self, path: str, plan: GridPlan) -> None: ...
+
+    def write(self, number: int, window: Window, values: NDArray[Any]) -> None:
+        """Write one chunk of the variable with this number."""
+
+    def finish(self, ending: Ending) -> None:
+        """Complete the file and close it."""
+
+    def abandon(self) -> None:
+        """Close the file, whatever state it is in."""
+
+
+@dataclass(frozen=True)
+class Raster:
+    """A grid that is open for reading, ours or anyone's."""
+
+    geometry: Geometry
+    #: Each variable's attributes.
+    variables: dict[str, dict[str, Any]]
+    #: For each variable, the labels of its dimensions other than y and x.
+    dimensions: dict[str, dict[str, NDArray[Any]]]
+    attributes: dict[str, Any]
+    #: Facts of storage, as JSON.
+    storage: dict[str, Any]
+    #: Reads a variable, at a place in those dimensions, on the nodes of `geometry.thinned()`.
+    picture: Callable[[str, tuple[int, ...]], NDArray[Any]]
+    #: Reads some rows and columns of a variable's first layer, with NaN where it has no value.
+    read: Callable[[str, slice, slice], NDArray[Any]]
 
 
 def output_format(location: Location) -> str:

@@ -16,7 +16,7 @@ from dsplines.core.crs import LONGITUDE_LATITUDE, parse_crs
 from dsplines.errors import InputError, warn
 from dsplines.grids.geometry import Axis, Geometry
 from dsplines.grids.plan import CRS_COORDINATE
-from dsplines.rasters.contracts import Raster
+from dsplines.rasters.formats import Raster
 
 #: Dimension names, standard names and units that mark the x axis, and the y axis.
 _MARKS = (

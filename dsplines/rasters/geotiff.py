@@ -30,7 +30,7 @@ from dsplines.grids.chunks import Window, chunk_counts
 from dsplines.grids.geometry import Axis, Geometry
 from dsplines.grids.plan import GridPlan
 from dsplines.rasters.cf import label_text
-from dsplines.rasters.contracts import Ending, Raster
+from dsplines.rasters.formats import Ending, Raster
 from dsplines.storage.location import Location
 
 TILE = 256

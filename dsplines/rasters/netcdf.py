@@ -16,7 +16,7 @@ from dsplines.core.jsonable import plain
 from dsplines.grids.chunks import Window
 from dsplines.grids.plan import GridPlan
 from dsplines.rasters import cf
-from dsplines.rasters.contracts import PREVIEW_GROUP, Ending
+from dsplines.rasters.formats import PREVIEW_GROUP, Ending
 
 _COMPRESSION: dict[str, Any] = {"compression": "zlib", "complevel": 1, "shuffle": True}
 

@@ -16,8 +16,15 @@ from dsplines.core.jsonable import plain
 from dsplines.errors import InputError
 from dsplines.grids.geometry import Geometry
 from dsplines.rasters.cf import label_text
-from dsplines.rasters.contracts import PREVIEW_GROUP, Raster
-from dsplines.rasters.formats import GEOTIFF, NETCDF, SUFFIXES, ZARR, file_module
+from dsplines.rasters.formats import (
+    GEOTIFF,
+    NETCDF,
+    PREVIEW_GROUP,
+    SUFFIXES,
+    ZARR,
+    Raster,
+    file_module,
+)
 from dsplines.rasters.from_xarray import NoGridError, geometry_of, raster_of
 from dsplines.storage.location import Location, redact
 

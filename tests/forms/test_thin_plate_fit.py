@@ -158,7 +158,7 @@ def test_gcv_minimises_the_score_of_the_dense_smoother():
 def test_estimated_gcv_is_near_the_exact_one(monkeypatch, noise):
     sites, values = survey(600, noise=noise)
     exact = thin_plate(sites, values, "gcv")
-    monkeypatch.setattr("dsplines.api.forms.plate.smoothing._MOST_EXACT_SITES", 0)
+    monkeypatch.setattr("dsplines.forms.plate_fit._MOST_EXACT_SITES", 0)
     estimated = thin_plate(sites, values, "gcv")
     assert np.std(estimated(*sites.T) - exact(*sites.T)) < 0.06 * noise + 1e-5
 

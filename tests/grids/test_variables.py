@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dsplines import InputError
 from dsplines.core.layers import Layers
+from dsplines.grids.variables import QUANTITIES, Quantity, asks_for_uncertainty, kind_of
 from tests.grids.analytic import PEAK, Analytic, hill, sensors
 
 
@@ -116,3 +117,30 @@ def test_several_variables_keep_their_names_and_attributes():
     assert list(grid) == ["rain", "rain_dz_dx", "wind_dz_dx"]
     assert (grid.rain.long_name, grid.rain_dz_dx.units) == ("rainfall", "mm m-1")
     assert_allclose(grid.wind_dz_dx[0], 6 * grid.rain_dz_dx[0])
+
+
+def test_a_new_variable_is_one_row_of_the_table(monkeypatch):
+    def laplacian(at):
+        return at.derivative(2, 0) + at.derivative(0, 2)
+
+    row = Quantity("Laplacian", "{z} {ground}-2", laplacian, order=2, colour_map="pink")
+    monkeypatch.setitem(QUANTITIES, "laplacian", row)
+    grid = hill().grid(20, variables="laplacian", z_units="m")
+    assert_allclose(grid.laplacian, -4e-3)
+    assert grid.laplacian.units == "m m-2"
+    assert kind_of("rain_laplacian") == "laplacian"
+    with pytest.raises(InputError, match="order 2"):
+        hill(highest=1).grid(20, variables="laplacian")
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (None, False),
+        (("z", "slope", "myuncertainty"), False),
+        (("z", "uncertainty"), True),
+        (("rain_uncertainty",), True),
+    ],
+)
+def test_which_variables_need_a_fit_with_an_uncertainty(names, expected):
+    assert asks_for_uncertainty(names) is expected

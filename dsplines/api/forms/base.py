@@ -7,18 +7,22 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsplines.api.forms import arguments
-from dsplines.api.forms.arguments import Interval
-from dsplines.api.forms.drawing import draw_curve, draw_surface
 from dsplines.api.spline import Spline2D
 from dsplines.core.layers import Layers
 from dsplines.core.types import Floats, Region
 from dsplines.errors import InputError
+from dsplines.forms import arguments
+from dsplines.forms.arguments import Interval
+from dsplines.storage import container
+from dsplines.storage.location import Location
+from dsplines.storage.packs import damaged
+from dsplines.storage.publish import claim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +98,7 @@ class Form(Spline2D, ABC):
 
         Examples
         --------
-        >>> from dsplines.api.forms import TensorSpline
+        >>> from dsplines import TensorSpline
         >>> line = TensorSpline.interpolate([0, 1], [0, 10])
         >>> float(line(2)), float(line.with_interval((0, 3))(2))
         (nan, 20.0)
@@ -120,7 +124,7 @@ class Form(Spline2D, ABC):
 
         Examples
         --------
-        >>> from dsplines.api.forms import RationalSpline
+        >>> from dsplines import RationalSpline
         >>> cosine = RationalSpline.circle().map_coefficients(lambda terms: terms[:, 0])
         >>> float(cosine(0.5))
         -1.0
@@ -226,6 +230,8 @@ class Form(Spline2D, ABC):
         >>> len(line.plot().lines)
         1
         """
+        from dsplines.evaluate.plot import draw_curve, draw_surface
+
         count = len(self._interval)
         spatial = self.value_shape == (3,) and "component" in self._layers.dimensions
         if count == 2 and spatial and set(options) <= {"cmap"}:
@@ -264,10 +270,6 @@ class Form(Spline2D, ABC):
         ...     dsplines.open(f"{folder}/circle.zarr").degree
         (2,)
         """
-        from dsplines.storage import container
-        from dsplines.storage.location import Location
-        from dsplines.storage.publish import claim
-
         arrays, attributes = self._stored()
         attributes |= {"interval": self._interval, "crs": self.crs and self.crs.to_wkt()}
         with claim(Location(path, storage_options), overwrite) as output:
@@ -276,12 +278,14 @@ class Form(Spline2D, ABC):
             output.publish()
 
 
-def restore(
-    form: type[Form], read: Callable[[str], Floats], attributes: dict[str, Any], layers: Layers
-) -> Form:
-    """Build the spline that `Form.save` wrote, given a function that reads its arrays."""
-    spline = form._from_stored(read, attributes).with_interval(attributes["interval"])
-    spline.crs = arguments.reference_system(attributes["crs"])
+def load(form: type[Form], location: Location, attributes: dict[str, Any], layers: Layers) -> Form:
+    """Read the spline that `Form.save` wrote, given what `container.open_model` found."""
+    read = partial(container.read_array, location, attributes)
+    try:
+        spline = form._from_stored(read, attributes).with_interval(attributes["interval"])
+        spline.crs = arguments.reference_system(attributes["crs"])
+    except (KeyError, TypeError) as error:
+        raise damaged(location, "its description does not match its arrays") from error
     return labelled(spline, layers)
 
 

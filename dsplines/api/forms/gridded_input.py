@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.api.forms import arguments
 from dsplines.core.jsonable import plain
 from dsplines.core.layers import Layers
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
+from dsplines.forms import arguments
 
 _X_NAMES = {"x", "lon", "long", "longitude", "easting"}
 _Y_NAMES = {"y", "lat", "latitude", "northing"}

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dsplines.api.forms.piecewise.bform import BForm
 from dsplines.core.types import Floats
+from dsplines.forms.bform import BForm
 
 
 def unit_arc(start: float, stop: float) -> BForm:

@@ -1,11 +1,16 @@
-"""Kernels for sums of translates of the thin-plate function and of its first partials."""
+"""Sums of translates of the thin-plate function and of its first partials."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dsplines.compiled.elementary import logarithm
 from dsplines.compiled.lanes import WIDTH, Lanes, aligned, fill, load, store
 from dsplines.compiled.policy import helper, kernel
-from dsplines.core.types import Floats
+from dsplines.core.types import Derivative, Floats
+from dsplines.spline.distance import arc_degrees, on_globe
 
 #: Which function is translated: t log t, or its partial along x or along y.
 PLAIN, ALONG_X, ALONG_Y = range(3)
@@ -101,3 +106,69 @@ def sum_translates(
     work = aligned(_BLOCK), aligned(len(factors), 4)
     _sum(lanes_x, lanes_y, _padded(centres, 2), factors, function, *work, out)
     return out[:, : len(x)]
+
+
+class _Kind(NamedTuple):
+    function: int
+    #: How many of x, y and 1 follow the translates, counted from the end.
+    trailing: int
+
+
+KINDS = {
+    "tp": _Kind(PLAIN, 0),
+    "tp00": _Kind(PLAIN, 3),
+    "tp10": _Kind(ALONG_X, 1),
+    "tp01": _Kind(ALONG_Y, 1),
+}
+
+
+def _trailing_terms(x: Floats, y: Floats, kind: str) -> Floats:
+    return np.array([x, y, np.ones_like(x)])[3 - KINDS[kind].trailing :]
+
+
+@dataclass(frozen=True)
+class Translates:
+    """The `Evaluator` of a thin-plate spline. Coefficients have shape (terms, layers)."""
+
+    centres: Floats
+    coefficients: Floats
+    kind: str
+    #: Whether x and y are longitude and latitude. It matters to distances only.
+    geographic: bool = False
+
+    def partial(self, derivative: Derivative) -> "Translates":
+        if derivative == (0, 0):
+            return self
+        axis, count = derivative.index(1), len(self.centres)
+        slope = self.coefficients[count + axis] if self.kind == "tp00" else 0 * self.coefficients[0]
+        coefficients = np.vstack([self.coefficients[:count], slope])
+        return Translates(self.centres, coefficients, ("tp10", "tp01")[axis])
+
+    def at_points(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
+        chosen = replace(self, coefficients=self.coefficients[:, layers]).partial(derivative)
+        translates, trailing = np.split(chosen.coefficients, [len(self.centres)])
+        sums = sum_translates(x, y, self.centres, translates, KINDS[chosen.kind].function)
+        with np.errstate(invalid="ignore"):
+            values = sums + trailing.T @ _trailing_terms(x, y, chosen.kind)
+        values[:, ~(np.isfinite(x) & np.isfinite(y))] = np.nan
+        return values
+
+    def on_grid(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
+        values = self.at_points(np.tile(x, len(y)), np.repeat(y, len(x)), derivative, layers)
+        return values.reshape(len(layers), len(y), len(x))
+
+    def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
+        nodes = np.stack(np.meshgrid(x, y), axis=-1)
+        if self.geographic:
+            chords = KDTree(on_globe(self.centres)).query(on_globe(nodes))[0]
+            nearest = arc_degrees(chords)
+        else:
+            nearest = KDTree(self.centres).query(nodes)[0]
+        return np.tile(nearest, (len(layers), 1, 1))
+
+
+def collocation_block(sites: Floats, centres: Floats, kind: str) -> Floats:
+    """Return each term at each site, in shape (sites, terms)."""
+    x, y = sites[:, 0], sites[:, 1]
+    translates = tabulate(x, y, centres, KINDS[kind].function)
+    return np.vstack([translates, _trailing_terms(x, y, kind)]).T

@@ -11,10 +11,10 @@ from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline, make
 from scipy.sparse import block_array, diags_array
 from scipy.sparse.linalg import splu
 
-from dsplines.api.forms import arguments
-from dsplines.api.forms.piecewise.bform import BForm
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
+from dsplines.forms import arguments
+from dsplines.forms.bform import BForm
 
 # SciPy's smoothing spline needs five sites, and silently loses a digit for every factor of ten
 # in lambda / step^3. Past these limits the equations are solved here.

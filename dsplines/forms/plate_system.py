@@ -4,19 +4,22 @@ A site's slack is lambda over its weight. Everything is in the user's units and 
 kernel that evaluates the spline, so a residual found here is the one that the user will see.
 """
 
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
-from dsplines.api.forms.plate.preconditioner import ROUNDING, Preconditioner
-from dsplines.api.forms.plate.translates import sum_translates, tabulate
 from dsplines.core.types import Floats
-from dsplines.runtime.runner import Runner
+from dsplines.forms.preconditioner import ROUNDING, Preconditioner
+from dsplines.forms.translates import sum_translates, tabulate
 
 _PAIRS_IN_A_TASK = 30_000_000
 _ROWS_AT_ONCE = 256
+
+#: Like `map`: applies a task to ranges of rows, perhaps in parallel.
+MapRows = Callable[[Callable[[slice], Floats], list[slice]], Iterable[Floats]]
 
 
 def _product_rows(sites: Floats, coefficients: Floats, rows: slice) -> Floats:
@@ -26,8 +29,8 @@ def _product_rows(sites: Floats, coefficients: Floats, rows: slice) -> Floats:
 class PlateSystem:
     """The equations at sites of shape (n, 2). Values and coefficients have shape (n, columns)."""
 
-    def __init__(self, sites: Floats) -> None:
-        self.sites = sites
+    def __init__(self, sites: Floats, map_rows: MapRows = map) -> None:
+        self.sites, self._map_rows = sites, map_rows
         self._origin = sites.mean(axis=0)
         #: An orthonormal basis of the linear functions at the sites.
         self.planes, self._triangle = np.linalg.qr(
@@ -60,7 +63,7 @@ class PlateSystem:
         task = partial(_product_rows, self.sites, coefficients)
         if len(parts) == 1:
             return task(parts[0])
-        return np.concatenate(Runner().map("thin-plate product", task, parts))
+        return np.concatenate(list(self._map_rows(task, parts)))
 
     def without_plane(self, values: Floats) -> Floats:
         """Subtract the least-squares plane; equally, project onto the null space of P'."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsplines.core.crs import parse_crs
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
 
@@ -153,8 +154,4 @@ def multiplicities(knots: Floats, degree: int) -> None:
 
 def reference_system(crs: Any) -> Any:
     """Return a pyproj CRS, or None."""
-    if crs is None:
-        return None
-    from dsplines.core.crs import parse_crs
-
-    return parse_crs(crs, "crs")
+    return None if crs is None else parse_crs(crs, "crs")

@@ -18,9 +18,9 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from scipy.special import xlogy
 
-from dsplines.api.forms.plate.translates import tabulate
 from dsplines.compiled.policy import kernel
 from dsplines.core.types import Floats, Integers
+from dsplines.forms.translates import tabulate
 
 #: A bound on the rounding error in the entries of K, for sites that span a unit length.
 ROUNDING = 1e-14

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline, NdPPoly, PPoly
 
-from dsplines.api.forms.piecewise.bform import BForm
 from dsplines.core.types import Floats, Integers
+from dsplines.forms.bform import BForm
 
 # A jump smaller than this share of the nearby terms is taken for rounding.
 _JUMP = 1e-12

@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from dsplines.api.forms import arguments
 from dsplines.api.forms.base import labelled
-from dsplines.api.forms.piecewise import tensor_fit
-from dsplines.api.forms.piecewise.gridded_input import GriddedInput, gridded_input
-from dsplines.api.forms.piecewise.piecewise_form import Piecewise
+from dsplines.api.forms.gridded_input import GriddedInput, gridded_input
+from dsplines.api.forms.piecewise import Piecewise
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
+from dsplines.forms import arguments, tensor_fit
 
 _CUBIC = 3
 

@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsplines.api.forms import arguments
 from dsplines.api.forms.base import AnyForm, Form
-from dsplines.api.forms.piecewise import ppform
-from dsplines.api.forms.piecewise.bform import BForm
-from dsplines.api.forms.piecewise.evaluator import PiecewiseEvaluator
-from dsplines.api.forms.piecewise.ppform import PPForm
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
 from dsplines.evaluate.at_points import Call
 from dsplines.evaluate.view import SplineParts, View
+from dsplines.forms import arguments, ppform
+from dsplines.forms.bform import BForm
+from dsplines.forms.piecewise_evaluator import PiecewiseEvaluator
+from dsplines.forms.ppform import PPForm
 from dsplines.options.grid_options import GridOptions
 
 if TYPE_CHECKING:
@@ -40,9 +39,8 @@ class Piecewise(Form):
         count, lengths = len(sequences), np.array([len(sequence) for sequence in sequences])
         counts = numbers.shape[:count]
         if degree is not None:
-            needed = tuple(
-                (lengths - 1 - arguments.whole_numbers(degree, count, "degree")).tolist()
-            )
+            degrees = arguments.whole_numbers(degree, count, "degree")
+            needed = tuple((lengths - 1 - degrees).tolist())
             if counts != needed:
                 raise InputError(
                     f"For these knots and degree {degree}, the coefficients' shape must start "
@@ -74,7 +72,7 @@ class Piecewise(Form):
 
         Examples
         --------
-        >>> from dsplines.api.forms import TensorSpline
+        >>> from dsplines import TensorSpline
         >>> float(TensorSpline.from_pieces([1, 4], [[1], [0], [5]])(3))  # (x - 1) ** 2 + 5
         9.0
         """
@@ -216,11 +214,10 @@ class Piecewise(Form):
         """
         if len(self._variables) == 2:
             return super().grid(spacing, **options)
-        from dsplines.api.forms.lattice import lattice
+        from dsplines.evaluate.lazy_grid import lattice
 
-        return lattice(
-            self, dict(zip(self._variables, self._interval, strict=True)), spacing, options
-        )
+        intervals = dict(zip(self._variables, self._interval, strict=True))
+        return lattice(self, intervals, spacing, options)
 
     @property
     def _evaluator(self) -> PiecewiseEvaluator:

@@ -4,97 +4,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
-from dsplines.api.forms import arguments
 from dsplines.api.forms.base import Form
-from dsplines.api.forms.plate.translates import ALONG_X, ALONG_Y, PLAIN, sum_translates, tabulate
 from dsplines.core.types import Derivative, Floats
 from dsplines.errors import InputError
 from dsplines.evaluate.view import SplineParts, View
+from dsplines.forms import arguments, plate_fit
+from dsplines.forms.plate_fit import PlateData
+from dsplines.forms.plate_system import PlateSystem
+from dsplines.forms.translates import (
+    KINDS,
+    PLAIN,
+    Translates,
+    collocation_block,
+)
 from dsplines.grids.variables import QUANTITIES
 from dsplines.options.grid_options import GridOptions
-from dsplines.spline.distance import arc_degrees, on_globe
+from dsplines.runtime.runner import Runner
 
 _MOST_MATRIX_ENTRIES = 500_000_000
 _ENTRIES_IN_A_CHUNK = 4_000_000
 _PAIRS_IN_A_CHUNK = 300_000_000
-
-
-class _Kind(NamedTuple):
-    function: int
-    #: How many of x, y and 1 follow the translates, counted from the end.
-    trailing: int
-
-
-_KINDS = {
-    "tp": _Kind(PLAIN, 0),
-    "tp00": _Kind(PLAIN, 3),
-    "tp10": _Kind(ALONG_X, 1),
-    "tp01": _Kind(ALONG_Y, 1),
-}
-
-
-def _trailing_terms(x: Floats, y: Floats, kind: str) -> Floats:
-    return np.array([x, y, np.ones_like(x)])[3 - _KINDS[kind].trailing :]
-
-
-@dataclass(frozen=True)
-class _Translates:
-    """The `Evaluator` of a thin-plate spline. Coefficients have shape (terms, layers)."""
-
-    centres: Floats
-    coefficients: Floats
-    kind: str
-    #: Whether x and y are longitude and latitude. It matters to distances only.
-    geographic: bool = False
-
-    def partial(self, derivative: Derivative) -> _Translates:
-        if derivative == (0, 0):
-            return self
-        axis, count = derivative.index(1), len(self.centres)
-        slope = self.coefficients[count + axis] if self.kind == "tp00" else 0 * self.coefficients[0]
-        coefficients = np.vstack([self.coefficients[:count], slope])
-        return _Translates(self.centres, coefficients, ("tp10", "tp01")[axis])
-
-    def at_points(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
-        chosen = replace(self, coefficients=self.coefficients[:, layers]).partial(derivative)
-        translates, trailing = np.split(chosen.coefficients, [len(self.centres)])
-        sums = sum_translates(x, y, self.centres, translates, _KINDS[chosen.kind].function)
-        with np.errstate(invalid="ignore"):
-            values = sums + trailing.T @ _trailing_terms(x, y, chosen.kind)
-        values[:, ~(np.isfinite(x) & np.isfinite(y))] = np.nan
-        return values
-
-    def on_grid(self, x: Floats, y: Floats, derivative: Derivative, layers: range) -> Floats:
-        values = self.at_points(np.tile(x, len(y)), np.repeat(y, len(x)), derivative, layers)
-        return values.reshape(len(layers), len(y), len(x))
-
-    def distance(self, x: Floats, y: Floats, layers: range) -> Floats:
-        nodes = np.stack(np.meshgrid(x, y), axis=-1)
-        if self.geographic:
-            chords = KDTree(on_globe(self.centres)).query(on_globe(nodes))[0]
-            nearest = arc_degrees(chords)
-        else:
-            nearest = KDTree(self.centres).query(nodes)[0]
-        return np.tile(nearest, (len(layers), 1, 1))
-
-
-def _collocation_block(sites: Floats, centres: Floats, kind: str) -> Floats:
-    x, y = sites[:, 0], sites[:, 1]
-    return np.vstack(
-        [tabulate(x, y, centres, _KINDS[kind].function), _trailing_terms(x, y, kind)]
-    ).T
+MOST_SITES = 100_000
+MOST_DIRECT_SITES = 10_000
+# The iteration is the faster from about here.
+_DIRECT_BY_DEFAULT = 3_000
 
 
 def _checked_centres(centres: ArrayLike, kind: str) -> Floats:
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise InputError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}.")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
     points = arguments.plane_points(centres, "centres")
     if len(points) == 0:
         raise InputError("A thin-plate spline needs at least one centre.")
@@ -150,29 +94,24 @@ class ThinPlateSpline(Form):
     ) -> None:
         points = _checked_centres(centres, kind)
         numbers = arguments.finite(coefficients, "coefficients")
-        terms = len(points) + _KINDS[kind].trailing
+        terms = len(points) + KINDS[kind].trailing
         if numbers.shape[:1] != (terms,) or numbers.size == 0:
             raise InputError(
                 f"coefficients must have {terms} rows for kind {kind!r}, one for each of the "
-                f"{len(points)} centres and {_KINDS[kind].trailing} trailing terms, but their "
+                f"{len(points)} centres and {KINDS[kind].trailing} trailing terms, but their "
                 f"shape is {numbers.shape}."
             )
         if interval is None:
             interval = np.column_stack([points.min(axis=0), points.max(axis=0)])
             # Centres in a row or a column still need an area to grid and to plot.
-            interval[interval[:, 0] == interval[:, 1]] += (np.ptp(interval, axis=1).max() or 1) * (
-                np.array([-0.5, 0.5])
-            )
+            half = (np.ptp(interval, axis=1).max() or 1) / 2
+            interval[interval[:, 0] == interval[:, 1]] += (-half, half)
         super().__init__(arguments.interval_of(interval, 2), numbers.shape[1:], crs)
-        self._translates = _Translates(points, numbers.reshape(terms, -1), kind)
-        self._highest_derivative = int(_KINDS[kind].function == PLAIN)
+        self._translates = Translates(points, numbers.reshape(terms, -1), kind)
+        self._highest_derivative = int(KINDS[kind].function == PLAIN)
         #: How `thin_plate` made the spline: p, lambda, sites, repeats, solver, iterations and
         #: residual. It is empty for a spline that was not fitted.
         self.report: dict[str, Any] = {}
-
-    @property
-    def _evaluator(self) -> _Translates:
-        return replace(self._translates, geographic=bool(self.crs and self.crs.is_geographic))
 
     @property
     def centres(self) -> Floats:
@@ -236,7 +175,7 @@ class ThinPlateSpline(Form):
                [5.545, 2.   , 0.   , 1.   ]])
         """
         points = _checked_centres(centres, kind)
-        terms = len(points) + _KINDS[kind].trailing
+        terms = len(points) + KINDS[kind].trailing
         if lazy or (hasattr(sites, "__dask_graph__") and sites.__dask_graph__() is not None):
             matrix = _lazy_collocation(points, sites, kind, terms)
         else:
@@ -246,7 +185,7 @@ class ThinPlateSpline(Form):
                     f"A collocation matrix of {len(places):,} x {terms:,} would take "
                     f"{len(places) * terms * 8e-9:,.0f} GB. Pass lazy=True for a Dask array."
                 )
-            matrix = _collocation_block(places, points, kind)
+            matrix = collocation_block(places, points, kind)
         return matrix.T if transpose else matrix
 
     def _terms(self) -> Floats:
@@ -278,7 +217,7 @@ class ThinPlateSpline(Form):
         if self.report:
             rows["fit"] = "p = {p:.6g}, {solver}, residual {residual:.1e}".format(**self.report)
         return SplineParts(
-            self._evaluator,
+            replace(self._translates, geographic=bool(self.crs and self.crs.is_geographic)),
             self._layers,
             highest_derivative=self._highest_derivative,
             layers_last=True,
@@ -318,9 +257,146 @@ def _lazy_collocation(centres: Floats, sites: Any, kind: str, terms: int) -> Any
     rows = {} if np.isnan(places.shape[0]) else {0: max(1, _ENTRIES_IN_A_CHUNK // terms)}
     places = places.rechunk(rows | {1: 2})
     return places.map_blocks(
-        _collocation_block,
+        collocation_block,
         dask.array.from_array(centres, chunks=-1),
         kind,
         chunks=(places.chunks[0], (terms,)),
         meta=np.empty((0, 0)),
     )
+
+
+def thin_plate(
+    sites: ArrayLike,
+    values: ArrayLike,
+    p: float | Literal["gcv"] | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    solver: Literal["auto", "direct", "iterative"] = "auto",
+    tolerance: float = 1e-7,
+    max_iterations: int = 200,
+    crs: Any = None,
+) -> ThinPlateSpline:
+    """Fit the spline that minimises p (squared error) + (1 - p) (bending energy) / (16 pi).
+
+    It solves (K + lambda / W) a + P b = z and P' a = 0, where K holds the kernels at the sites,
+    P = [x y 1], W holds the weights, and lambda = (1 - p) / p. The default lambda is
+    trace(Q' K Q) / (n - 3), for an orthonormal basis Q of the null space of P'. Above 3,000 sites
+    the "gcv" score is estimated, at the cost of about ten fits.
+
+    Parameters
+    ----------
+    sites
+        Shape (n, 2), a row (x, y) for each; from 3 to 100,000, not all on one line. A repeated
+        site becomes one centre.
+    values
+        Shape (n,), or (n, ...) for vector values.
+    p
+        1 interpolates, and 0 gives the least-squares plane. (1 - p) / p has units of length
+        squared. The default smooths by an amount that depends on the sites alone; "gcv" chooses
+        from the values, by generalised cross-validation.
+    weights
+        Shape (n,), positive. They multiply the squared errors.
+    solver
+        "direct" factorises an n x n matrix, for up to 10,000 sites. "iterative" never forms it.
+    tolerance
+        The largest residual allowed in the equations, as a share of the range of the values.
+    max_iterations
+        The iterative solver raises `InputError` if it has not met the tolerance by then.
+    crs
+        The coordinate reference system that grids carry. It does not change the fit.
+
+    Returns
+    -------
+    ThinPlateSpline
+        Of kind "tp00". Its `report` has `p`, `lambda`, `sites`, `repeats` (rows merged), `solver`,
+        `iterations` and `residual`. Above the tolerance the direct solver warns, and from 1e-3 it
+        raises.
+
+    Examples
+    --------
+    >>> spline = thin_plate([(0, 0), (1, 0), (0, 1), (1, 1)], [0, 0, 0, 1])
+    >>> spline([0, 1, 0, 1], [0, 0, 1, 1]).round(3)
+    array([-0.125,  0.125,  0.125,  0.875])
+    >>> round(spline.report["p"], 4)
+    0.4191
+    """
+    _check_options(solver, tolerance, max_iterations)
+    by_gcv = isinstance(p, str) and p == "gcv"
+    penalty = None if p is None or by_gcv else arguments.penalty_of(p, ', or "gcv"')
+    given, value_shape = _checked_data(sites, values, weights)
+    crs = arguments.reference_system(crs)
+    data, scatter = plate_fit.merge_repeats(given, interpolating=penalty == 0)
+    count = len(data.sites)
+    if solver == "direct" and count > MOST_DIRECT_SITES:
+        raise InputError(
+            f'solver="direct" takes up to {MOST_DIRECT_SITES:,} sites, not {count:,}. '
+            f'Use solver="iterative".'
+        )
+    if solver == "auto":
+        solver = "direct" if count <= _DIRECT_BY_DEFAULT else "iterative"
+
+    system = PlateSystem(data.sites, _map_rows)
+    repeats = len(given.sites) - count
+    if penalty is None and count == 3:
+        penalty = math.inf
+    elif by_gcv:
+        penalty = plate_fit.cross_validated_penalty(system, data, repeats, scatter)
+    elif penalty is None:
+        penalty = plate_fit.default_penalty(PlateSystem(given.sites, _map_rows), given.weights)
+    assert penalty is not None
+
+    coefficients, iterations, residual = plate_fit.solve(
+        system, data, penalty, solver, tolerance, int(max_iterations)
+    )
+    spline = ThinPlateSpline(data.sites, coefficients.reshape(-1, *value_shape), crs=crs)
+    spline.report = {
+        "p": 1 / (1 + penalty) if p is None or by_gcv else float(p),
+        "lambda": penalty if penalty < math.inf else None,
+        "sites": count,
+        "repeats": repeats,
+        "solver": solver,
+        "iterations": iterations,
+        "residual": residual,
+    }
+    return spline
+
+
+def _map_rows(task: Callable[[slice], Floats], parts: list[slice]) -> list[Floats]:
+    return Runner().map("thin-plate product", task, parts)
+
+
+def _check_options(solver: str, tolerance: float, max_iterations: int) -> None:
+    if solver not in ("auto", "direct", "iterative"):
+        raise InputError(f'solver must be "auto", "direct" or "iterative", not {solver!r}.')
+    if np.ndim(tolerance) or not 0 < arguments.finite(tolerance, "tolerance") < 1:
+        raise InputError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+    if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
+        raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+
+
+def _checked_data(sites: Any, values: Any, weights: Any) -> tuple[PlateData, tuple[int, ...]]:
+    # Before any conversion, which would load a lazy array.
+    rows = len(sites) if isinstance(sites, list | tuple) else (*np.shape(sites), 0)[0]
+    if rows > MOST_SITES:
+        raise InputError(
+            f"thin_plate takes up to {MOST_SITES:,} sites, not {rows:,}, because its cost "
+            f"grows as their square. For any number, use "
+            f'dsplines.fit((x, y, z), method=dsplines.RBF(kernel="tps")).'
+        )
+    points, numbers = arguments.plane_points(sites, "sites"), arguments.finite(values, "values")
+    count = len(points)
+    if count < 3:
+        raise InputError(f"A thin-plate spline needs at least 3 sites, not {count}.")
+    if numbers.shape[:1] != (count,) or numbers.size == 0:
+        raise InputError(
+            f"values must have shape ({count},) or ({count}, ...), a row for each site, "
+            f"not {numbers.shape}."
+        )
+    length, width = np.linalg.svd(points - points.mean(axis=0), compute_uv=False) / count**0.5
+    if width <= max(1e-10 * length, 16 * np.spacing(np.abs(points).max())):
+        raise InputError(
+            "The sites are collinear (all on one line), so they do not determine a surface. "
+            "Add a site off the line, or fit a curve with TensorSpline.smooth."
+        )
+    data = PlateData(points, numbers.reshape(count, -1), arguments.positive_weights(weights, count))
+    return data, numbers.shape[1:]

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.api.forms.arguments import Interval
-from dsplines.api.forms.piecewise.bform import BForm
-from dsplines.api.forms.piecewise.ppform import PPForm, to_bspline, to_pp
 from dsplines.core.types import Floats
+from dsplines.forms.arguments import Interval
+from dsplines.forms.bform import BForm
+from dsplines.forms.ppform import PPForm, to_bspline, to_pp
 
 # A weight below this share of its piece's coefficients cannot be told from zero.
 _NEGLIGIBLE = 1e-13

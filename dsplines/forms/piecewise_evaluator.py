@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.api.forms.arguments import Interval
-from dsplines.api.forms.piecewise.bform import BForm
-from dsplines.api.forms.piecewise.ppform import PPForm
-from dsplines.api.forms.piecewise.quotient import quotient_derivative
 from dsplines.core.types import Booleans, Floats
+from dsplines.forms.arguments import Interval
+from dsplines.forms.bform import BForm
+from dsplines.forms.ppform import PPForm
+from dsplines.forms.quotient import quotient_derivative
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsplines.api.forms import arguments
-from dsplines.api.forms.piecewise import shapes
-from dsplines.api.forms.piecewise.bform import BForm
-from dsplines.api.forms.piecewise.piecewise_form import Piecewise
-from dsplines.api.forms.piecewise.quotient import weight_vanishes
-from dsplines.api.forms.piecewise.tensor import TensorSpline
+from dsplines.api.forms.piecewise import Piecewise
+from dsplines.api.forms.tensor import TensorSpline
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
+from dsplines.forms import arguments, conics
+from dsplines.forms.bform import BForm
+from dsplines.forms.quotient import weight_vanishes
 
 _TURN = 2 * math.pi
 
@@ -126,7 +125,7 @@ class RationalSpline(Piecewise):
                 f"angles must differ, and by at most 2 pi (they are in radians), "
                 f"not {start:g} and {stop:g}."
             )
-        return cls._shape(shapes.unit_arc(start, stop), _length(radius, "radius"), centre)
+        return cls._shape(conics.unit_arc(start, stop), _length(radius, "radius"), centre)
 
     @classmethod
     def ellipse(cls, radii: ArrayLike = (2, 1), centre: ArrayLike = (0, 0)) -> Self:
@@ -143,7 +142,7 @@ class RationalSpline(Piecewise):
         array([0., 2.])
         """
         scale = np.array([_length(radius, "radii") for radius in _numbers(radii, 2, "radii")])
-        return cls._shape(shapes.unit_arc(0, _TURN), scale, centre)
+        return cls._shape(conics.unit_arc(0, _TURN), scale, centre)
 
     @classmethod
     def cylinder(
@@ -162,7 +161,7 @@ class RationalSpline(Piecewise):
         array([2., 0., 5.])
         """
         radius, height = _length(radius, "radius"), _length(height, "height")
-        return cls._shape(shapes.revolved(shapes.segment((radius, 0), (radius, height))), 1, centre)
+        return cls._shape(conics.revolved(conics.segment((radius, 0), (radius, height))), 1, centre)
 
     @classmethod
     def cone(cls, radius: float = 1.0, height: float = 1.0, centre: ArrayLike = (0, 0, 0)) -> Self:
@@ -178,8 +177,8 @@ class RationalSpline(Piecewise):
         >>> RationalSpline.cone(2, 5)(0, 0.5).round(9)
         array([1. , 0. , 2.5])
         """
-        profile = shapes.segment((_length(radius, "radius"), 0), (0, _length(height, "height")))
-        return cls._shape(shapes.revolved(profile), 1, centre)
+        profile = conics.segment((_length(radius, "radius"), 0), (0, _length(height, "height")))
+        return cls._shape(conics.revolved(profile), 1, centre)
 
     @classmethod
     def sphere(cls, radius: float = 1.0, centre: ArrayLike = (0, 0, 0)) -> Self:
@@ -195,8 +194,8 @@ class RationalSpline(Piecewise):
         >>> RationalSpline.sphere(2)(0, 0.5).round(9)
         array([2., 0., 0.])
         """
-        meridian = shapes.unit_arc(-_TURN / 4, _TURN / 4)
-        return cls._shape(shapes.revolved(meridian), _length(radius, "radius"), centre)
+        meridian = conics.unit_arc(-_TURN / 4, _TURN / 4)
+        return cls._shape(conics.revolved(meridian), _length(radius, "radius"), centre)
 
     @classmethod
     def torus(
@@ -215,14 +214,14 @@ class RationalSpline(Piecewise):
         array([4., 0., 0.])
         """
         middle = np.array([_length(radius, "radius"), 0])
-        tube = shapes.placed(shapes.unit_arc(0, _TURN), _length(tube_radius, "tube_radius"), middle)
-        return cls._shape(shapes.revolved(tube), 1, centre)
+        tube = conics.placed(conics.unit_arc(0, _TURN), _length(tube_radius, "tube_radius"), middle)
+        return cls._shape(conics.revolved(tube), 1, centre)
 
     @classmethod
     def _shape(cls, shape: BForm, scale: float | Floats, centre: ArrayLike) -> Self:
         components = shape.coefficients.shape[-1]
         origin = _numbers(centre, components - 1, "centre")
-        return cls._of(shapes.placed(shape, scale, origin), (components,))
+        return cls._of(conics.placed(shape, scale, origin), (components,))
 
     def _check_defined(self) -> None:
         if weight_vanishes(self._form, self._interval):

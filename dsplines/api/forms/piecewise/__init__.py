@@ -1,1 +1,0 @@
-"""Tensor-product and rational splines."""
