@@ -14,6 +14,7 @@ import pytest
 import dsplines
 from dsplines.cli import main
 from dsplines.local.radial import KERNELS
+from dsplines.options import settings
 from dsplines.readers import ReadOptions
 from tests.test_layers import ORDER
 from workflows.figures.examples import DOCS, FENCE, run_page
@@ -92,6 +93,7 @@ def test_the_reference_names_all_that_is_public():
         if not function.__name__.startswith("_"):
             names |= set(inspect.signature(function).parameters)
     missing = names - quoted_words("reference.md") - {"options"}
+    missing -= {setting.name for setting in settings.FIT_TABLE}
     assert not {name for name in missing if not name.startswith("_")}
 
 
@@ -108,11 +110,15 @@ def test_the_main_docstrings_explain_each_parameter_and_give_an_example():
 
 
 def test_the_command_line_page_has_every_command_and_flag_and_no_others():
-    text = read(DOCS / "command-line.md")
+    text = read(DOCS / "command-line.md") + read(DOCS / "options.md")
     assert set(re.findall(r"^dsplines (\w+)", text, re.MULTILINE)) == set(main.commands)
     options = [option for command in main.commands.values() for option in command.params]
     flags = {flag for option in options for flag in option.opts if flag.startswith("--")}
     assert set(re.findall(r"--[a-z][a-z-]*[a-z]\b(?!-)", text)) == flags | {"--help"}
+
+
+def test_the_page_of_options_is_what_their_declarations_give():
+    assert read(DOCS / "options.md") == runpy.run_path(DOCS / "write_options.py")["page"]()
 
 
 def test_the_architecture_names_the_layers_stages_and_files_of_the_code():

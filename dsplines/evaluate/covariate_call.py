@@ -7,7 +7,8 @@ from typing import Any
 from dsplines.core.evaluation import uncertainty_of
 from dsplines.core.types import Evaluator, Floats
 from dsplines.rasters.covariates import RasterCovariate, in_order, is_raster
-from dsplines.wrappers.trend import Covariate, Given
+from dsplines.wrappers.step import Covariate
+from dsplines.wrappers.trend import Given
 
 Build = Callable[[Sequence[Covariate]], Evaluator]
 

@@ -23,7 +23,7 @@ from dsplines.spline.polygons import sort_edges
 from dsplines.spline.segments import Segments, subdivide
 from dsplines.wrappers.bounds import NO_LIMITS, Bounded, for_each_variable
 from dsplines.wrappers.reprojected import Reprojected
-from dsplines.wrappers.trend import Covariate
+from dsplines.wrappers.step import Covariate
 
 if TYPE_CHECKING:
     from pyproj import CRS

@@ -50,7 +50,9 @@ def test_every_keyword_has_a_flag():
 
 
 def test_every_flag_is_documented(checkout):
-    page = (checkout / "docs" / "command-line.md").read_text()
+    page = "".join(
+        (checkout / "docs" / name).read_text() for name in ("command-line.md", "options.md")
+    )
     parameters = [parameter for command in main.commands.values() for parameter in command.params]
     flags = {flag for parameter in parameters for flag in parameter.opts if flag.startswith("--")}
     assert flags >= {setting.flag for setting in settings.FIT_TABLE}

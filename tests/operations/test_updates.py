@@ -1,6 +1,8 @@
 """A job with a store redoes only what has changed, and ends where a fresh fit would."""
 
 import os
+import subprocess
+import sys
 import threading
 import warnings
 from pathlib import Path
@@ -12,6 +14,8 @@ import shapely
 import xarray as xr
 
 import dsplines
+
+RELEASE_TWO = "cee622f"
 
 
 @pytest.fixture(autouse=True)
@@ -205,3 +209,75 @@ def test_an_update_on_an_object_store_is_whole_or_nothing(zarr_format, monkeypat
     assert len(seen) > 10
     for part in 0, 1:
         assert {each[part] for each in seen} == {seen[0][part], state()[part]}
+
+
+def test_an_update_is_checked_as_a_fresh_fit_is():
+    tile(0, 0)
+    options = {"inputs": ["in"], "fit": {"store": "model.zarr"}}
+    dsplines.run(options)
+    pd.DataFrame({"x": [50, 60, 9000], "y": [50, 60, 70], "z": 1.0}).to_parquet("in/new.parquet")
+    with pytest.warns(dsplines.DataWarning, match="1 stray point"):
+        report = dsplines.run(options)
+    assert report["update"]["files_kept"] + report["update"]["files_read"] == 2
+    assert report["fit"]["strays"]["region_without"][1] < 101
+
+
+def test_layers_keep_their_identities_along_two_dimensions():
+    x, y = np.random.default_rng(0).random((2, 60)) * 100
+
+    def deliver(day, depths):
+        z = np.sin(x / 30 + day) + np.array(depths)[:, None]
+        sites = {"x": ("site", x), "y": ("site", y), "day": [day], "depth": depths}
+        xr.Dataset({"z": (("day", "depth", "site"), z[None])}, sites).to_netcdf(f"in/{day}.nc")
+
+    options = {"inputs": ["in"], "fit": {"store": "model.zarr"}}
+    deliver(2, [10, 30])
+    dsplines.run(options)
+    before = dsplines.open("model.zarr")(x, y)
+    deliver(1, [10, 20, 30])
+    assert dsplines.run(options)["update"]["files_kept"] == 1
+    after = dsplines.open("model.zarr")(x, y)
+    np.testing.assert_array_equal(after[1:, ::2], before)
+    assert abs(after[0, 1] - np.sin(x / 30 + 1) - 20).max() < 0.01 and np.isnan(after[1, 1]).all()
+
+
+def test_a_job_carries_on_from_the_store_of_release_two(checkout):
+    archive = subprocess.run(
+        ["git", "-C", checkout, "archive", RELEASE_TWO, "dsplines"], capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("The checkout has no history.")
+    subprocess.run(["tar", "-x", "--one-top-level=old"], input=archive.stdout, check=True)
+    x, y = np.random.default_rng(0).random((2, 300)) * 100
+
+    def deliver(day, shift=0):
+        z = np.sin(x / 9 + day + shift) + np.sin(1e5 * y) / 9
+        table = {"x": x, "y": y, "z": z, "date": f"2024-01-0{day}"}
+        pd.DataFrame(table).to_csv(f"in/{day}.csv", index=False)
+
+    def run():
+        return dsplines.run(options), dsplines.open("model.zarr")(x, y)
+
+    options = job(time="date", method="adaptive")
+    for day in 2, 3, 4:
+        deliver(day)
+    script = f"import dsplines; assert dsplines.__version__ == '2.0.0'; dsplines.run({options})"
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": "old"}, check=True
+    )
+    before = dsplines.open("model.zarr")(x, y)
+    report, values = run()
+    assert report["update"]["blocks_fitted"] == 0
+    np.testing.assert_array_equal(values, before)
+    deliver(1)
+    report, values = run()
+    assert report["update"]["files_read"] == 1
+    np.testing.assert_array_equal(values[1:], before)
+    deliver(3, shift=1)
+    os.remove("in/4.csv")
+    report, values = run()
+    fresh = dsplines.fit("in", time="date", block_cells=16, **report["fit"]["settings"])(x, y)
+    np.testing.assert_array_equal(values, [fresh[0], before[0], fresh[2]])
+    stored = dsplines.open("model.zarr").grid(spacing=3, variables=("z", "distance"))
+    np.testing.assert_array_equal(xr.open_zarr("grid.zarr").z, stored.z)
+    assert stored.distance.max() < 20
