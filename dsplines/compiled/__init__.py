@@ -1,1 +1,1 @@
-"""How kernels are compiled, and the vector type in which they are written."""
+"""How kernels are compiled. Only this folder leans on Numba's private interfaces."""

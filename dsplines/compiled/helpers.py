@@ -8,15 +8,22 @@ sees it once, in the kernel.
 import inspect
 from collections.abc import Callable
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
-from numba.core import compiler, types
+from numba.core import types
+from numba.core.base import BaseContext
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, Flags, compile_extra
 from numba.core.registry import cpu_target
 from numba.core.types.misc import VarArg, unliteral
 from numba.extending import lower_builtin, type_callable
 
-from dsplines.compiled.pipeline import LeanCompiler
+# The import fails if one of these is missing. An override of a lost method would go unnoticed.
+attrgetter("_optimize_functions", "_optimize_final_module", "_finalize_final_module")(
+    JITCodeLibrary
+)
+attrgetter("call_internal_no_propagate", "add_linking_libs")(BaseContext)
 
 
 class _Translation(JITCodeLibrary):  # type: ignore[misc]
@@ -32,19 +39,18 @@ class _Translation(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-def register(function: Callable[..., Any], error_model: str) -> None:
+def register(function: Callable[..., Any], options: dict[str, Any]) -> None:
     """Let compiled code call a function, with arguments by position."""
 
     @cache
     def translated(*kinds: Any) -> Any:
-        flags = compiler.Flags()
+        flags = Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.error_model = False, error_model
+        flags.nrt, flags.error_model = False, options["error_model"]
         contexts = cpu_target.typing_context, cpu_target.target_context
         library = _Translation(contexts[1].codegen(), function.__name__)
-        return compiler.compile_extra(
-            *contexts, function, kinds, None, flags, {}, library, LeanCompiler
-        )
+        pipeline = options.get("pipeline_class", Compiler)
+        return compile_extra(*contexts, function, kinds, None, flags, {}, library, pipeline)
 
     def typer(*kinds: Any) -> Any:
         return translated(*map(unliteral, kinds)).signature

@@ -7,6 +7,9 @@ the type to whatever vector registers the processor has.
 Lanes have the precision of the array that they were loaded from. `+ - * /` work between lanes of
 one precision, and between lanes and numbers. The functions here can be called
 from compiled code only.
+
+This module leans on Numba's private interfaces, and can have no fall-back: plain Numba has no such
+type, so every kernel would have to be written twice. Numba's upper bound is what protects it.
 """
 
 import math

@@ -1,12 +1,12 @@
 """Numba's compiler, without the work that these kernels do not need."""
 
-import contextlib
 import gc
-from collections.abc import Iterator
 from typing import Any
 
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 
+# The import fails if one of these is missing.
+_USED = DefaultPassBuilder.define_nopython_pipeline, CompilerBase.compile_extra
 #: These passes serve closures, `with` blocks, array expressions and inlining by Numba. Kernels have
 #: none of those, yet each pass would analyse every function again.
 _UNUSED_PASSES = {
@@ -23,16 +23,6 @@ _UNUSED_PASSES = {
 _OBJECTS_PER_COLLECTION = 200_000
 
 
-@contextlib.contextmanager
-def _rare_collections() -> Iterator[None]:
-    thresholds = gc.get_threshold()
-    gc.set_threshold(thresholds[0] and _OBJECTS_PER_COLLECTION)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
 class LeanCompiler(CompilerBase):  # type: ignore[misc]
     """The pipeline for kernels and helpers."""
 
@@ -45,5 +35,9 @@ class LeanCompiler(CompilerBase):  # type: ignore[misc]
         return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
-        with _rare_collections():
+        thresholds = gc.get_threshold()
+        gc.set_threshold(thresholds[0] and _OBJECTS_PER_COLLECTION)
+        try:
             return super().compile_extra(function)
+        finally:
+            gc.set_threshold(*thresholds)

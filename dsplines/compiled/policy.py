@@ -9,20 +9,20 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
-from dsplines.compiled import helpers
-from dsplines.compiled.pipeline import LeanCompiler
+from dsplines.compiled.shortcuts import shortcut
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+_helpers, _pipeline, _references = map(shortcut, ("helpers", "pipeline", "references"))
 
 # Dask supplies the parallelism. There is no fast-math: results must not depend on how the
 # compiler orders a sum, and NaN must stay NaN.
-OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "pipeline_class": LeanCompiler,
-}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+if _pipeline:
+    OPTIONS["pipeline_class"] = _pipeline.LeanCompiler
 
 #: glibc takes no notice of a piece over 32 MiB.
 _LARGEST_REMEMBERED_BYTES = 31 << 20
@@ -45,8 +45,9 @@ def _imported_files(file: Path, package: Path) -> list[Path]:
 
 @cache
 def source_digest(file: Path, package: Path = _PACKAGE) -> str:
-    """Hash a module and all that it imports from the package, directly or not."""
-    files = [file]
+    """Hash a module, all that it imports from the package, directly or not, and the shortcuts."""
+    in_use = filter(None, (_helpers, _pipeline, _references))
+    files = [file, *(Path(str(module.__file__)) for module in in_use)]
     for each in files:
         files += [path for path in _imported_files(each, package) if path not in files]
     return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(files)))).hexdigest()[:8]
@@ -68,8 +69,18 @@ def helper(function: Function) -> Function:
 
     Without reference counting, passing arrays to it costs nothing.
     """
-    helpers.register(function, str(OPTIONS["error_model"]))
+    if _helpers:
+        _helpers.register(function, OPTIONS)
+    else:
+        register_jitable(**OPTIONS)(function)
     return function
+
+
+def by_reference(cls: Class) -> Class:
+    """Mark a NamedTuple class. Compiled code can read its fields, but not make or unpack one."""
+    if _references:
+        _references.register(cls)
+    return cls
 
 
 # Casts for use in kernels. An unsigned index skips the check for a negative one.

@@ -4,7 +4,7 @@ Numba passes a tuple as all of its numbers, and an array is about nine. A tuple 
 then makes hundreds of arguments, which are slow to compile and slow to pass.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
 from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
@@ -17,8 +17,6 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
-
-Class = TypeVar("Class", bound=type)
 
 
 class _Reference(types.Type):
@@ -77,8 +75,7 @@ lower_getattr_generic(_Reference)(_field)
 unbox(_Reference)(_unbox)
 
 
-def by_reference(cls: Class) -> Class:
-    """Mark a NamedTuple class. Compiled code can read its fields, but not make or unpack one."""
+def register(cls: type) -> None:
+    """Pass the instances of a NamedTuple class by reference."""
     as_tuple = typeof_impl.dispatch(tuple)
     typeof_impl.register(cls)(lambda value, context: _Reference(as_tuple(value, context)))
-    return cls

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import load, store
-from dsplines.compiled.policy import helper, signed
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, signed
 from dsplines.core.types import Booleans, Floats, Integers
 from dsplines.spline.segments import Segments, any_in, crosses
 

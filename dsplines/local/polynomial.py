@@ -27,8 +27,7 @@ from dsplines.compiled.lanes import (
     store,
 )
 from dsplines.compiled.lanes import where_less as less
-from dsplines.compiled.policy import helper, kernel, unsigned
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, kernel, unsigned
 from dsplines.core.types import Booleans, Bytes, Floats, Integers
 from dsplines.local import cholesky, domain
 from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, U, V, Z

@@ -10,12 +10,12 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from dsplines.compiled.shortcuts import shortcut
 from dsplines.local import polynomial
 from dsplines.local.adaptive import vertices
 from dsplines.spline import knots
@@ -45,26 +45,17 @@ _JOBS = {
 }
 
 
-def _is_wanting(kernel: Any) -> bool:
-    """Whether a kernel has a cache and is neither in it, nor loaded, nor on its way."""
-    folder = kernel.stats.cache_path
-    if kernel.signatures or folder is None or "compile" in vars(kernel):
-        return False
-    return not any(Path(folder).glob(f"*.{kernel.py_func.__qualname__}-*.nbi"))
-
-
-def _rehearse_evaluation(block: tuple[np.ndarray, ...]) -> None:
+def _model_of(block: tuple[np.ndarray, ...]) -> Model:
+    """A model of the unit square with this one block."""
     mesh = Mesh((0.0, 1.0, 0.0, 1.0), 1, 1)
     level = Level(mesh.tiling(0, 1), BlocksInMemory(np.zeros(1, np.int64), [block]))
-    model, middle = Model(mesh, 1, (level,)), np.full(1, 0.5)
-    model.at_points(middle, middle, (0, 0), range(1))
-    model.on_grid(middle, middle, (0, 0), range(1))
+    return Model(mesh, 1, (level,))
 
 
 def compile_ahead(method: str) -> None:
     """Start on the local fit of the method with this name, if it has yet to be compiled."""
-    job = _JOBS.get(method)
-    if job is None or not _is_wanting(job.kernel):
+    job, ahead = _JOBS.get(method), shortcut("ahead")
+    if job is None or ahead is None or not ahead.is_wanting(job.kernel):
         return
     settings = {"PYTHONPATH": os.pathsep.join(sys.path), "NUMBA_CACHE_DIR": numba.config.CACHE_DIR}
     quiet = subprocess.DEVNULL
@@ -79,15 +70,15 @@ def compile_ahead(method: str) -> None:
     except OSError:
         return
     atexit.register(process.kill)
-    compile_here = job.kernel.compile
 
-    def when_ready(signature: Any) -> Any:
+    def wait() -> None:
         # Every fit is evaluated, so the wait is put to use.
-        _rehearse_evaluation(job.block)
+        model, middle = _model_of(job.block), np.full(1, 0.5)
+        model.at_points(middle, middle, (0, 0), range(1))
+        model.on_grid(middle, middle, (0, 0), range(1))
         process.wait()
-        return compile_here(signature)
 
-    job.kernel.compile = when_ready
+    ahead.hold_back(job.kernel, wait)
 
 
 if __name__ == "__main__":

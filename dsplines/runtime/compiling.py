@@ -4,29 +4,17 @@ import contextlib
 import contextvars
 import uuid
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from numba.core import event
-
+from dsplines.compiled.shortcuts import shortcut
 from dsplines.core.events import announce
 from dsplines.local.methods import Method, describe
 from dsplines.runtime.compile_ahead import compile_ahead
 from dsplines.runtime.runner import Runner
 
-_COMPILE = "numba:compile"  # Loading a kernel from the cache does not raise it.
-_WATCHERS: dict[str, event.Listener] = {}
-
-
-class _FirstCompile(event.Listener):  # type: ignore[misc]
-    def __init__(self, callback: Callable[[], None]) -> None:
-        self._callback = cache(callback)
-
-    def on_start(self, _: Any) -> None:
-        self._callback()
-
-    def on_end(self, _: Any) -> None:
-        pass
+#: For each worker in this process, the function that stops its listener.
+_STOPS: dict[str, Callable[[], None]] = {}
 
 
 @contextlib.contextmanager
@@ -42,7 +30,8 @@ def announce_compiling(runner: Runner) -> Iterator[None]:
         context.copy().run(announce, text)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(event.install_listener(_COMPILE, _FirstCompile(tell)))
+        if listeners := shortcut("listeners"):
+            stack.callback(listeners.on_first_compile(tell))
         if runner.client is not None and runner.threads:  # Counting threads waits for a worker.
             topic = f"dsplines-compiling-{uuid.uuid4().hex}"
             runner.client.subscribe_topic(topic, lambda _: tell())
@@ -58,8 +47,8 @@ def start_compiling(method: Method, runner: Runner) -> None:
 
 def _watch_worker(topic: str, dask_worker: Any) -> None:
     # A worker may outlive many jobs, so each one replaces the watcher of the last.
-    if earlier := _WATCHERS.pop(dask_worker.address, None):
-        event.unregister(_COMPILE, earlier)
-    watcher = _FirstCompile(lambda: dask_worker.log_event(topic, "compiling"))
-    _WATCHERS[dask_worker.address] = watcher
-    event.register(_COMPILE, watcher)
+    if stop := _STOPS.pop(dask_worker.address, None):
+        stop()
+    if listeners := shortcut("listeners"):
+        tell = partial(dask_worker.log_event, topic, "compiling")
+        _STOPS[dask_worker.address] = listeners.on_first_compile(tell)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import helper, kernel
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, kernel
 from dsplines.core.types import Booleans, Floats, Singles
 from dsplines.spline.knots import PER_CELL
 

@@ -38,8 +38,7 @@ from dsplines.compiled.lanes import (
     where_less,
     widened,
 )
-from dsplines.compiled.policy import helper, unsigned
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, unsigned
 from dsplines.core.types import Floats
 from dsplines.local import cholesky
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import WIDTH
-from dsplines.compiled.policy import helper
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import kriging
 from dsplines.local.adaptive.kriging import NUGGET, OFFSET, SLOPE, Ensemble

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import aligned, any_less, fill_like, load, minimum, store, where_less
-from dsplines.compiled.policy import helper, signed, unsigned
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, signed, unsigned
 from dsplines.core.types import Floats, Integers
 from dsplines.local.adaptive.sites import COUNT, FILLED, U, V
 from dsplines.local.adaptive.tapers import ramp

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import WIDTH
-from dsplines.compiled.policy import helper
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import models
 from dsplines.local.adaptive.kriging import SCORE, X, Y

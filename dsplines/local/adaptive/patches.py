@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import WIDTH, aligned
-from dsplines.compiled.policy import helper, signed
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, signed
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import kriging, models, neighbours, nodes, overshoot, readings
 from dsplines.local.adaptive.blending import patch_weights

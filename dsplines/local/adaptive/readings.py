@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import helper
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive.kriging import NOISE, RADIUS, VALUE, X, Y
 from dsplines.local.adaptive.neighbours import MOST_SITES, Domain

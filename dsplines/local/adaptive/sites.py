@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import helper, kernel, unsigned
-from dsplines.compiled.references import by_reference
+from dsplines.compiled.policy import by_reference, helper, kernel, unsigned
 from dsplines.core.types import Booleans, Floats, Integers, Singles
 from dsplines.spline.knots import PER_CELL
 
