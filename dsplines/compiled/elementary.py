@@ -1,4 +1,4 @@
-"""The logarithm and the exponential in lanes. LLVM would call the C library lane by lane."""
+"""A smooth step, and the logarithm and exponential in lanes, which LLVM would take one by one."""
 
 import math
 
@@ -7,6 +7,16 @@ from dsplines.compiled.policy import helper
 
 _LOG_TWO = math.log(2.0)
 _ROOT_TWO = math.sqrt(2.0)
+
+
+@helper
+def ramp(value: float, ends: tuple[float, float]) -> float:
+    """Rise smoothly from 0 to 1 as a value goes from the first end to the second.
+
+    With a sudden switch, a tiny change in the data could move the map.
+    """
+    rise = min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
+    return rise * rise * (3 - 2 * rise)
 
 
 @helper

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsplines.compiled.lanes import load, store
 from dsplines.compiled.policy import by_reference, helper, signed
-from dsplines.core.types import Booleans, Floats, Integers
+from dsplines.core.types import Booleans, Bytes, Floats, Integers
 from dsplines.spline.segments import Segments, any_in, crosses
 
 #: The columns of an array of points.
@@ -57,6 +57,18 @@ class Limits(NamedTuple):
     merge: bool
 
 
+class Target(NamedTuple):
+    """The patches to fit, which may be single cells, and the arrays that take the results."""
+
+    #: Each patch's first column and row in the mesh.
+    patches: Integers
+    #: The mesh's column and row at which the arrays start.
+    first_column: int
+    first_row: int
+    polynomials: Floats
+    outcomes: Bytes
+
+
 class Buffers(NamedTuple):
     """Room for one domain's points, and for thinning them."""
 
@@ -78,15 +90,10 @@ def widen(mask: Booleans, cells: int) -> Booleans:
     return wide
 
 
-def capacity(window: CellPoints, limits: Limits) -> int:
-    """A bound on the points in any domain, before thinning."""
-    fullest = int(np.diff(window.starts).max())
-    return min(len(window.points), fullest * (limits.patch + 2 * limits.reach) ** 2)
-
-
 def buffers(window: CellPoints, limits: Limits) -> tuple[Buffers, int]:
     """Return room for any domain, and a bound on its points after thinning."""
-    before = capacity(window, limits)
+    fullest = int(np.diff(window.starts).max())
+    before = min(len(window.points), fullest * (limits.patch + 2 * limits.reach) ** 2)
     after = min(before, limits.max_points)
     axes = np.tile(np.eye(2, 4), 2)
     return Buffers(np.empty((before + SPARE_POINTS + 1, 4)), np.empty((after + 1, 5)), axes), after
@@ -135,6 +142,13 @@ def _grow(
         south, north = south - (side == 2), north + (side == 3)
 
 
+@helper
+def exchange(points: Floats, first: int, second: int) -> None:
+    """Swap two points."""
+    for item in range(4):
+        points[first, item], points[second, item] = points[second, item], points[first, item]
+
+
 #: A cluster is cut just off its middle, where points on a lattice would lie on the cut.
 _MIDDLE = 0.5003
 # A cluster is a run of points: its start and end, its claim to be split, and the cut.
@@ -177,11 +191,7 @@ def _split(room: Buffers, count: int, wanted: int, shape: float, near: float) ->
         axis, middle = int(clusters[widest, _AXIS]), start
         for point in range(start, end):
             below = points[point, axis] < clusters[widest, _CUT]
-            for item in range(4):
-                points[point, item], points[middle, item] = (
-                    points[middle, item],
-                    points[point, item],
-                )
+            exchange(points, point, middle)
             middle += below
 
 
@@ -206,12 +216,8 @@ def _thin(room: Buffers, count: int, limits: Limits, shape: float) -> int:
                 distance = ((points[point, U] - u) * shape) ** 2 + (points[point, V] - v) ** 2
                 if distance * CLEARLY < least:
                     best, least = point, distance
-            u, v, z, weight = (
-                points[best, U],
-                points[best, V],
-                points[best, Z],
-                points[best, WEIGHT],
-            )
+            u, v = points[best, U], points[best, V]
+            z, weight = points[best, Z], points[best, WEIGHT]
         described = clusters[cluster]
         described[U], described[V], described[Z], described[WEIGHT] = u, v, z, weight
     for cluster in range(made):
@@ -267,13 +273,9 @@ def gather(
         if not len(window.barriers.ends):
             break
         u, v = float(window.first_column), float(window.first_row)
-        box = (
-            min(u + west, centre_u),
-            max(u + east, centre_u),
-            min(v + south, centre_v),
-            max(v + north, centre_v),
-        )
-        if not any_in(window.barriers, *box):
+        across = min(u + west, centre_u), max(u + east, centre_u)
+        up = min(v + south, centre_v), max(v + north, centre_v)
+        if not any_in(window.barriers, across[0], across[1], up[0], up[1]):
             break
         visible = _keep_visible(window.barriers, room.points, count, centre_u, centre_v)
         # The domain grows on until enough of it can be seen. A patch that sees nothing takes all.

@@ -30,7 +30,7 @@ from dsplines.compiled.lanes import where_less as less
 from dsplines.compiled.policy import by_reference, helper, kernel, unsigned
 from dsplines.core.types import Booleans, Bytes, Floats, Integers
 from dsplines.local import cholesky, domain
-from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, U, V, Z
+from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, Target, U, V, Z
 from dsplines.spline import bezier
 from dsplines.spline.segments import NO_SEGMENTS
 
@@ -47,6 +47,14 @@ _REACH, _REACH_BY_FIT = 1.2, 0.02
 
 @by_reference
 class _FitRoom(NamedTuple):
+    degree: int
+    #: Negative if the user gave none.
+    threshold: float
+    taper: float
+    powers: Integers
+    norms: Floats
+    #: Each lane's points as they are gathered, and then all of them side by side.
+    gathered: Floats
     points: Floats
     moments: Floats
     system: Floats
@@ -118,9 +126,9 @@ def _moments(points: Floats, count: int, highest: int, weighting: int, out: Floa
 
 
 @helper
-def _right_side(work: _FitRoom, count: int, degree: int, powers: Integers, refine: bool) -> None:
+def _right_side(work: _FitRoom, count: int, refine: bool) -> None:
     """Put the moments of the weighted residuals in the system's last row."""
-    points, squares = work.points, fill(0.0)
+    points, degree, powers, squares = work.points, work.degree, work.powers, fill(0.0)
     for point in range(count):
         residual = load(points, point, Z) - load(work.summary, _LEVEL)
         if refine:
@@ -142,29 +150,24 @@ def _right_side(work: _FitRoom, count: int, degree: int, powers: Integers, refin
 
 
 @helper
-def _factor_normal(
-    work: _FitRoom, powers: Integers, form: Floats, shift: Floats, out: Floats
-) -> None:
-    """Factor the normal matrix less `shift` times a form; the size is that of `powers`."""
+def _factor_normal(work: _FitRoom, powers: Integers, form: Floats, out: Floats) -> None:
+    """Factor the normal matrix less _SHIFT times a form; the size is that of `powers`."""
     for row in range(len(powers)):
         for column in range(row + 1):
             i, j = powers[row, 0] + powers[column, 0], powers[row, 1] + powers[column, 1]
             moment = load(work.moments, 0, j, i)
-            store(moment - load(shift, 0) * form[row, column], out, row, column)
-        store(
-            load(work.moments, 0, 2 * powers[row, 1], 2 * powers[row, 0]) * 1e-14, work.floor, row
-        )
+            store(moment - load(work.summary, _SHIFT) * form[row, column], out, row, column)
+        diagonal = load(work.moments, 0, 2 * powers[row, 1], 2 * powers[row, 0])
+        store(diagonal * 1e-14, work.floor, row)
     cholesky.factor(out, len(powers), len(powers), work.floor, True)
 
 
 @helper
-def _choose_degree(
-    work: _FitRoom, degree: int, powers: Integers, norms: Floats, threshold: float, shift: Floats
-) -> None:
+def _choose_degree(work: _FitRoom) -> None:
     """Find each lane's highest reliable degree."""
-    system, right = work.system, len(powers)
+    system, right, threshold = work.system, len(work.powers), work.threshold
     count, chosen = load(work.summary, _COUNT), fill(0.0)
-    for trial in range(degree, 0, -1):
+    for trial in range(work.degree, 0, -1):
         terms, lower_terms = (trial + 1) * (trial + 2) // 2, trial * (trial + 1) // 2
         squared = fill(threshold * threshold)
         if threshold < 0:
@@ -176,13 +179,12 @@ def _choose_degree(
                     lower_misfit = misfit
             # Few spare points can make a misfit small by chance.
             spare = count - terms
-            ratio = (
-                maximum(misfit, 0.0) * (count - lower_terms) / maximum(lower_misfit * spare, 1e-300)
-            )
+            scaled = maximum(misfit, 0.0) * (count - lower_terms)
+            ratio = scaled / maximum(lower_misfit * spare, 1e-300)
             squared = less(spare, 5.0, 1.0, minimum(ratio, 1.0)) * STRICT**2
             squared = maximum(squared, LENIENT**2)
-        store(squared, shift, 0)
-        _factor_normal(work, powers[:terms], norms[trial], shift, work.trial)
+        store(squared, work.summary, _SHIFT)
+        _factor_normal(work, work.powers[:terms], work.norms[trial], work.trial)
         passed = less(count, terms, 0.0, trial)
         for term in range(terms):
             passed = less(0.0, load(work.trial, term, term), passed, 0.0)
@@ -193,9 +195,9 @@ def _choose_degree(
 
 
 @helper
-def _solve_in_range(work: _FitRoom, powers: Integers, guarded: bool) -> None:
+def _solve_in_range(work: _FitRoom, guarded: bool) -> None:
     """Substitute back, up to the chosen degree; if `guarded`, lower it where the fit strays."""
-    system, right = work.system, len(powers)
+    system, powers, right = work.system, work.powers, len(work.powers)
     for term in range(right):
         store(load(system, right, term), work.solution, term)
     while True:
@@ -238,11 +240,8 @@ def _taper(points: Floats, count: int, shape: Lanes, taper: float) -> None:
     """Lower the weights with the distance from the cell's centre, and keep their sum."""
     whole = squares = tapered = fill(1e-300)
     for point in range(count):
-        x, y, weight = (
-            load(points, point, U) * shape,
-            load(points, point, V),
-            load(points, point, WEIGHT),
-        )
+        x, y = load(points, point, U) * shape, load(points, point, V)
+        weight = load(points, point, WEIGHT)
         store(x * x + y * y, points, point, _SCRATCH)
         whole, squares = whole + weight, squares + weight * (x * x + y * y)
     rate = taper * whole / maximum(squares, 0.25 * whole)
@@ -257,19 +256,17 @@ def _taper(points: Floats, count: int, shape: Lanes, taper: float) -> None:
 
 
 @helper
-def _solve(
-    work: _FitRoom, count: int, degree: int, powers: Integers, norms: Floats, threshold: float
-) -> None:
-    terms, shift = len(powers), work.summary[_SHIFT:]
+def _solve(work: _FitRoom, count: int) -> None:
+    degree, terms = work.degree, len(work.powers)
     _moments(work.points, count, 2 * degree, WEIGHT, work.moments[0])
-    store(0.0, shift, 0)
-    _factor_normal(work, powers, norms[0], shift, work.system)
+    store(0.0, work.summary, _SHIFT)
+    _factor_normal(work, work.powers, work.norms[0], work.system)
     for step in range(1 + (degree > 3) + (degree > 5)):
-        _right_side(work, count, degree, powers, step > 0)
+        _right_side(work, count, step > 0)
         cholesky.forward(work.system, terms, terms)
         if step == 0:
-            _choose_degree(work, degree, powers, norms, threshold, shift)
-            _solve_in_range(work, powers, threshold < 0)
+            _choose_degree(work)
+            _solve_in_range(work, work.threshold < 0)
         else:
             cholesky.backward(work.system, terms, terms)
         for term in range(terms):
@@ -278,12 +275,12 @@ def _solve(
 
 
 @helper
-def _to_lanes(rooms: Floats, count: int, work: _FitRoom) -> None:
+def _to_lanes(work: _FitRoom, count: int) -> None:
     """Interleave the lanes' points, pad them with weightless ones, and find their range."""
     points, summary = work.points, work.summary
     low, high, left = fill(np.inf), fill(-np.inf), load(summary, _ROWS)
     for point in range(count):
-        u, v, z, weight = load_columns(rooms, point)
+        u, v, z, weight = load_columns(work.gathered, point)
         store(less(0.0, left, u, 0.0), points, point, U)
         store(less(0.0, left, v, 0.0), points, point, V)
         store(less(0.0, left, z, 0.0), points, point, Z)
@@ -297,59 +294,39 @@ def _to_lanes(rooms: Floats, count: int, work: _FitRoom) -> None:
 
 @helper
 def _gather(
-    window: CellPoints,
-    limits: Limits,
-    room: Buffers,
-    rooms: Floats,
-    corner: tuple[int, int],
-    cells: Integers,
-    work: _FitRoom,
-    outcomes: Bytes,
+    window: CellPoints, limits: Limits, room: Buffers, work: _FitRoom, cells: Integers, out: Target
 ) -> int:
     """Put the domains of up to WIDTH cells in the lanes; return the most points in one."""
     summary, most = work.summary, 0
     store(0.0, summary, _ROWS)
     for lane in range(len(cells)):
-        row, column = cells[lane, 0], cells[lane, 1]
-        own = Buffers(rooms[lane], room.clusters, room.axes)
-        count, sites, flags, shape = domain.gather(
-            window, limits, corner[0] + column, corner[1] + row, own
-        )
+        column, row = cells[lane, 0], cells[lane, 1]
+        own = Buffers(work.gathered[lane], room.clusters, room.axes)
+        count, sites, flags, shape = domain.gather(window, limits, column, row, own)
         summary[_ROWS, lane], summary[_COUNT, lane], summary[_SHAPE, lane] = count, sites, shape
-        outcomes[row, column], most = flags, max(most, count)
-    _to_lanes(rooms, most, work)
+        out.outcomes[row - out.first_row, column - out.first_column], most = flags, max(most, count)
+    _to_lanes(work, most)
     return most
 
 
 @kernel
 def fit_lanes(
-    window: CellPoints,
-    limits: Limits,
-    room: Buffers,
-    rooms: Floats,
-    work: _FitRoom,
-    degree: int,
-    powers: Integers,
-    norms: Floats,
-    threshold: float,
-    taper: float,
-    corner: tuple[int, int],
-    cells: Integers,
-    polynomials: Floats,
-    outcomes: Bytes,
+    window: CellPoints, limits: Limits, room: Buffers, work: _FitRoom, out: Target
 ) -> None:
-    """Fit the listed cells, WIDTH at a time."""
-    summary = work.summary
+    """Fit the target's cells, WIDTH at a time."""
+    summary, solution = work.summary, work.solution
+    cells, first_column, first_row, polynomials, outcomes = out
     for first in range(0, len(cells), WIDTH):
         some = cells[first : first + WIDTH]
-        most = _gather(window, limits, room, rooms, corner, some, work, outcomes)
-        if taper:
-            _taper(work.points, most, load(summary, _SHAPE), taper)
-        _solve(work, most, degree, powers, norms, threshold)
+        most = _gather(window, limits, room, work, some, out)
+        if work.taper:
+            _taper(work.points, most, load(summary, _SHAPE), work.taper)
+        _solve(work, most)
         for lane in range(len(some)):
-            row, column = unsigned(some[lane, 0]), unsigned(some[lane, 1])
-            for term in range(len(powers)):
-                polynomials[row, column, term] = work.solution[term, lane]
+            column = unsigned(some[lane, 0] - first_column)
+            row = unsigned(some[lane, 1] - first_row)
+            for term in range(len(solution)):
+                polynomials[row, column, term] = solution[term, lane]
             polynomials[row, column, 0] += summary[_LEVEL, lane]
             outcomes[row, column] |= int(summary[_DEGREE, lane])
 
@@ -381,38 +358,27 @@ def fit_cells(
 
     room, most = domain.buffers(window, limits)
     terms = bezier.term_count(degree)
-    square = terms + cholesky.SPARE, terms
-    shapes = (
-        (most + 1, _RUNNING + 1),
-        (2, *[2 * degree + 3] * 2),
-        square,
-        square,
-        (terms,),
-        (terms,),
-    )
-    work = _FitRoom(*(aligned(*shape) for shape in (*shapes, (_SHIFT + 1,))))
-    rooms = np.empty((WIDTH, *room.points.shape))
-    tables = np.array(bezier.powers(degree)), bernstein_norms(degree)
-    numbers = -1.0 if threshold is None else threshold, taper
-    cells = np.stack(np.divmod(np.flatnonzero(own), columns), axis=1)
-    fit_lanes(
-        window,
-        limits,
-        room,
-        rooms,
-        work,
+    work = _FitRoom(
         degree,
-        *tables,
-        *numbers,
-        corner,
-        cells,
-        polynomials,
-        outcomes,
+        -1.0 if threshold is None else threshold,
+        taper,
+        np.array(bezier.powers(degree)),
+        bernstein_norms(degree),
+        gathered=np.empty((WIDTH, *room.points.shape)),
+        points=aligned(most + 1, _RUNNING + 1),
+        moments=aligned(2, 2 * degree + 3, 2 * degree + 3),
+        system=aligned(terms + cholesky.SPARE, terms),
+        trial=aligned(terms + cholesky.SPARE, terms),
+        floor=aligned(terms),
+        solution=aligned(terms),
+        summary=aligned(_SHIFT + 1),
     )
+    up, across = np.divmod(np.flatnonzero(own), columns)
+    cells = np.stack([across + corner[0], up + corner[1]], axis=1)
+    fit_lanes(window, limits, room, work, Target(cells, *corner, polynomials, outcomes))
     if len(lenders[0]):
-        shifts = bezier.translations(degree)[
-            borrowers[0] - lenders[0] + 2, borrowers[1] - lenders[1] + 2
-        ]
+        up, across = np.subtract(borrowers, lenders)
+        shifts = bezier.translations(degree)[up + 2, across + 2]
         moved = (shifts * polynomials[lenders][:, None, :terms]).sum(axis=-1)
         polynomials[borrowers[0], borrowers[1], :terms] = moved
 

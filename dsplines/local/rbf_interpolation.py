@@ -14,9 +14,9 @@ from dsplines.compiled.lanes import WIDTH, aligned, fill, load, maximum, store, 
 from dsplines.compiled.policy import helper, kernel, signed, truth
 from dsplines.core.types import Floats, Integers
 from dsplines.local import cholesky, domain, rbf_patches
-from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, U, V, Z
+from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, Target, U, V, Z
 from dsplines.local.radial import Kernel, radial
-from dsplines.local.rbf_patches import Expansion, Target
+from dsplines.local.rbf_patches import Expansion
 from dsplines.spline import bezier
 
 #: A knot that the others predict to within this variance adds only rounding noise.
@@ -53,7 +53,7 @@ class _InterpolationRoom(NamedTuple):
     matrix: Floats
     floor: Floats
     schur: Floats
-    #: Rows of room for one number a term.
+    #: Room for one number a term.
     small: Floats
     remedy: Floats
 
@@ -80,13 +80,13 @@ def _assemble(
             dx, dy = load(centres, other, 0) - x, load(centres, other, 1) - y
             value = radial(settings.kernel, (dx * dx + dy * dy) * inverse)
             if other < terms:
-                store(value, work.small, 0, other)
+                store(value, work.small, other)
             else:
                 store(value, matrix, centre - terms, other - terms)
         for term in range(terms):
             value = fill(0.0)
             for anchor in range(terms):
-                value += load(work.small, 0, anchor) * work.cardinal[term, anchor]
+                value += load(work.small, anchor) * work.cardinal[term, anchor]
             store(value, partners, centre, term)
     for term in range(terms):
         for other in range(terms):
@@ -124,8 +124,8 @@ def _solve(fits: Expansion, work: _InterpolationRoom, knots: int) -> None:
                 value += load(matrix, knots + row, knot) * load(matrix, knots + column, knot)
             store(value, schur, row, column)
     for term in range(terms):
-        store(maximum(load(schur, 0, 0) * _LEAST_PRECISION, 1e-100), work.small, 0, term)
-    cholesky.factor(schur, terms, terms + 1, work.small[0], truth(False))
+        store(maximum(load(schur, 0, 0) * _LEAST_PRECISION, 1e-100), work.small, term)
+    cholesky.factor(schur, terms, terms + 1, work.small, truth(False))
     cholesky.backward(schur, terms, terms)
     for knot in range(knots):
         value = load(matrix, values, knot)
@@ -142,13 +142,13 @@ def _solve(fits: Expansion, work: _InterpolationRoom, knots: int) -> None:
             store(weight, fits.centres, terms + knot, 2)
             moment += weight * load(work.basis, terms + knot, term)
             coefficient += weight * load(work.partners, terms + knot, term)
-        store(moment, work.small, 0, term)
+        store(moment, work.small, term)
         store(coefficient, fits.polynomial, term)
     for term in range(terms):
         weight, coefficient = fill(0.0), load(fits.polynomial, term)
         for other in range(terms):
-            weight -= load(work.small, 0, other) * work.cardinal[other, term]
-            coefficient += load(work.small, 0, other) * load(work.coupling, other, term)
+            weight -= load(work.small, other) * work.cardinal[other, term]
+            coefficient += load(work.small, other) * load(work.coupling, other, term)
         store(weight, fits.centres, term, 2)
         store(coefficient, fits.polynomial, term)
 
@@ -165,7 +165,7 @@ def _fit(
     flags: Integers,
     out: Target,
 ) -> None:
-    terms, frame, points = len(work.anchors), fits.frame, room.points
+    terms, frame, points, patch = len(work.anchors), fits.frame, room.points, limits.patch
     for first in range(0, len(out.patches), WIDTH):
         lanes, most = min(WIDTH, len(out.patches) - first), signed(0)
         for lane in range(lanes):
@@ -195,16 +195,13 @@ def _fit(
             store(where_less(0.0, straying, remedy, load(work.remedy, 0)), work.remedy, 0)
             _assemble(fits, work, most, settings)
             _solve(fits, work, most)
-            rbf_patches.sample(
-                fits, terms + most, settings.kernel, settings.scale, limits.patch, window,
-                work.small[1],
-            )  # fmt: skip
+            rbf_patches.sample(fits, terms + most, settings.kernel, settings.scale, patch, window)
             straying = where_less(1.0, load(frame, rbf_patches.EXCESS), 1.0, 0.0)
             if total(straying) == 0:
                 break
         for lane in range(lanes):
             flags[lane] |= domain.FELL_BACK * (work.remedy[0, lane] > 0)
-        rbf_patches.deliver(fits, lanes, limits.patch, flags, out)
+        rbf_patches.deliver(fits, lanes, patch, flags, out)
 
 
 def fit_patches(
@@ -232,7 +229,7 @@ def fit_patches(
         matrix=aligned(most + terms + 1 + cholesky.SPARE, most | 1),
         floor=np.full((most, WIDTH), _LEAST_PIVOT),
         schur=aligned(terms + 1 + cholesky.SPARE, terms),
-        small=aligned(2, terms),
+        small=aligned(terms),
         remedy=aligned(1),
     )
     _fit(window, limits, room, fits, work, settings, degree, np.zeros(WIDTH, np.int64), out)

@@ -8,22 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.lanes import WIDTH, aligned, fill, load, store, total
+from dsplines.compiled.lanes import WIDTH, fill, load, store, total
 from dsplines.compiled.policy import helper, kernel, signed
 from dsplines.core.types import Floats, Integers
 from dsplines.local import domain, rbf_patches
-from dsplines.local.domain import CLEARLY, WEIGHT, Buffers, CellPoints, Limits, U, V, Z
+from dsplines.local.domain import CLEARLY, WEIGHT, Buffers, CellPoints, Limits, Target, U, V, Z
 from dsplines.local.polynomial import bernstein_norms
 from dsplines.local.radial import Kernel, radial
-from dsplines.local.rbf_patches import (
-    POLYNOMIAL,
-    X_SHIFT,
-    X_STEP,
-    Y_SHIFT,
-    Y_STEP,
-    Expansion,
-    Target,
-)
+from dsplines.local.rbf_patches import POLYNOMIAL, X_SHIFT, X_STEP, Y_SHIFT, Y_STEP, Expansion
 from dsplines.spline import bezier
 
 #: A column with less than this share of its length outside the earlier ones is not used.
@@ -57,7 +49,6 @@ class _LeastSquaresRoom(NamedTuple):
     solution: Floats
     #: What each column is: a monomial's number, or the number of terms plus a point's.
     sources: Integers
-    basis: Floats
 
 
 @helper
@@ -196,9 +187,8 @@ def _fit(
             count, flags[lane] = rbf_patches.place(window, limits, column, row, room, frame, lane)
             # The test is for the cell's own polynomial, or the nearest cell's inside the mesh.
             frame[POLYNOMIAL + X_STEP, lane] = frame[POLYNOMIAL + Y_STEP, lane] = 1.0
-            frame[POLYNOMIAL + X_SHIFT, lane] = column - min(
-                max(column, window.west), window.east - 1
-            )
+            inside = min(max(column, window.west), window.east - 1)
+            frame[POLYNOMIAL + X_SHIFT, lane] = column - inside
             frame[POLYNOMIAL + Y_SHIFT, lane] = row - min(max(row, window.south), window.north - 1)
             columns = _solve(work, room.points, count, frame[:, lane], settings)
             flags[lane] |= degree if columns else domain.FELL_BACK
@@ -215,9 +205,7 @@ def _fit(
                 fits.centres[centre, 1, lane] = work.data[_Y, point]
                 fits.centres[centre, 2, lane] = work.solution[used]
                 centre += 1
-        rbf_patches.sample(
-            fits, most, settings.kernel, settings.scale, limits.patch, window, work.basis
-        )
+        rbf_patches.sample(fits, most, settings.kernel, settings.scale, limits.patch, window)
         for lane in range(lanes):
             flags[lane] |= domain.FELL_BACK * (frame[rbf_patches.EXCESS, lane] > 1)
         rbf_patches.deliver(fits, lanes, limits.patch, flags, out)
@@ -233,7 +221,7 @@ def fit_patches(
 ) -> None:
     """Fit the target's patches. Cells whose fit is unreliable are flagged as fallen back."""
     room, most = domain.buffers(window, limits)
-    terms, length = bezier.term_count(degree), 2 * most + WIDTH
+    length = 2 * most + WIDTH
     fits = rbf_patches.room_for(most, degree, limits.patch, piece_degree)
     work = _LeastSquaresRoom(
         np.array(bezier.powers(degree)),
@@ -244,6 +232,5 @@ def fit_patches(
         shifted=np.empty((most, most)),
         solution=np.empty(most),
         sources=np.empty(most, np.int64),
-        basis=aligned(terms),
     )
     _fit(window, limits, room, fits, work, settings, degree, np.zeros(WIDTH, np.int64), out)

@@ -16,7 +16,7 @@ from dsplines.compiled.lanes import Lanes, absolute, aligned, fill, load, maximu
 from dsplines.compiled.policy import helper, unsigned
 from dsplines.core.types import Booleans, Bytes, Floats, Integers
 from dsplines.local import domain
-from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, U, V, Z, widen
+from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, Target, U, V, Z, widen
 from dsplines.local.radial import Kernel, radial
 from dsplines.spline import bezier
 
@@ -41,7 +41,9 @@ class Expansion(NamedTuple):
     frame: Floats
     #: Each centre's x, y and coefficient.
     centres: Floats
+    #: The polynomial's coefficients, and room for its monomials at one place.
     polynomial: Floats
+    basis: Floats
     samples: Floats
     #: One cell's polynomial.
     piece: Floats
@@ -49,18 +51,6 @@ class Expansion(NamedTuple):
     sample_map: Floats
     #: A patch's share in the samples along each axis, over its cells and those that it overlaps.
     shares: Floats
-
-
-class Target(NamedTuple):
-    """The patches to fit, and the arrays that take the results."""
-
-    #: Each patch's first column and row in the mesh.
-    patches: Integers
-    #: The mesh's column and row at which the arrays start.
-    first_column: int
-    first_row: int
-    polynomials: Floats
-    outcomes: Bytes
 
 
 @cache
@@ -90,11 +80,11 @@ def _shares(patch: int, degree: int) -> Floats:
 def room_for(centres: int, degree: int, patch: int, piece_degree: int) -> Expansion:
     """Allocate expansions with a polynomial part of one degree, for pieces of another."""
     shares = _shares(patch, piece_degree)
-    side = len(shares)
-    shapes = (EXCESS + 1,), (centres, 3), (bezier.term_count(degree),), (side, side)
-    frame, kernels, polynomial, samples = (aligned(*shape) for shape in shapes)
-    piece = aligned(bezier.term_count(piece_degree))
-    return Expansion(frame, kernels, polynomial, samples, piece, _sample_map(piece_degree), shares)
+    side, terms = len(shares), bezier.term_count(degree)
+    shapes = (EXCESS + 1,), (centres, 3), (terms,), (terms,), (side, side)
+    frame, kernels, polynomial, basis, samples = (aligned(*shape) for shape in shapes)
+    piece, sample_map = aligned(bezier.term_count(piece_degree)), _sample_map(piece_degree)
+    return Expansion(frame, kernels, polynomial, basis, samples, piece, sample_map, shares)
 
 
 def target(
@@ -105,9 +95,7 @@ def target(
     extra = overlap(patch)
     needed, start = widen(needed, extra), (corner[0] - extra, corner[1] - extra)
     before = [(first + patch // 2) % patch for first in start[::-1]]
-    rows, columns = (
-        -(-(size + pad) // patch) for size, pad in zip(needed.shape, before, strict=True)
-    )
+    rows, columns = -(-np.add(needed.shape, before) // patch)
     padded = np.zeros((rows * patch, columns * patch), bool)
     padded[before[0] :, before[1] :][: needed.shape[0], : needed.shape[1]] = needed
     used = np.logical_or.reduce([padded[row::patch] for row in range(patch)])
@@ -162,8 +150,7 @@ def separate(points: Floats, count: int, separation: float) -> int:
         for knot in range(unsigned(knots)):
             close += (points[knot, U] - x) ** 2 + (points[knot, V] - y) ** 2 < limit * _JUST_UNDER
         if not close:
-            for item in range(4):
-                points[knots, item], points[point, item] = points[point, item], points[knots, item]
+            domain.exchange(points, knots, point)
             knots += 1
             continue
         for knot in range(knots):
@@ -192,16 +179,10 @@ def monomials(x: Lanes, y: Lanes, out: Floats) -> None:
 
 @helper
 def sample(
-    fits: Expansion,
-    centres: int,
-    kernel: Kernel,
-    scale: float,
-    patch: int,
-    window: CellPoints,
-    basis: Floats,
+    fits: Expansion, centres: int, kernel: Kernel, scale: float, patch: int, window: CellPoints
 ) -> None:
     """Sample the fits over their patches, and measure how far they stray from their data."""
-    frame, side, inverse = fits.frame, len(fits.samples), 1 / scale**2
+    frame, basis, side, inverse = fits.frame, fits.basis, len(fits.samples), 1 / scale**2
     excess, step = fill(0.0), 1 / (fits.sample_map.shape[1] - 1)
     for up in range(side):
         dv = (up - (side - 1) / 2) * step
@@ -221,17 +202,15 @@ def sample(
                 value += load(basis, term) * load(fits.polynomial, term)
             for centre in range(centres):
                 dx, dy = load(fits.centres, centre, 0) - x, load(fits.centres, centre, 1) - y
-                value += radial(kernel, (dx * dx + dy * dy) * inverse) * load(
-                    fits.centres, centre, 2
-                )
+                height = radial(kernel, (dx * dx + dy * dy) * inverse)
+                value += height * load(fits.centres, centre, 2)
             store((value + load(frame, LEVEL)) * share, fits.samples, up, across)
             # Outside the mesh, a sound fit extrapolates further from its data.
             u = load(frame, COLUMN) + (du + patch / 2)
             outside = maximum(maximum(window.west - u, u - window.east), 0.0)
             outside += maximum(maximum(window.south - v, v - window.north), 0.0) + 1.0
-            excess = maximum(
-                excess, absolute(value) * min(2 * share, 1.0) / (outside * outside * outside)
-            )
+            stray = absolute(value) * min(2 * share, 1.0)
+            excess = maximum(excess, stray / (outside * outside * outside))
     store(excess / maximum(load(frame, SPREAD) * 2.5, 1e-300), frame, EXCESS)
 
 

@@ -91,8 +91,6 @@ def find_stretch(places: Floats, values: Floats, noise: Floats) -> tuple[float, 
         rival = max(rival, score(angle, _LOCAL))
         gain = max(_GAIN_A_SITE * len(values[some]), _LEAST_GAIN)
         if stretch > _LOCAL and score(angle, stretch) > max(rival + gain, to_beat):
-            best, to_beat = (
-                (float(f"{stretch:.3g}"), round(math.degrees(angle) % 180, 9) % 180),
-                score(angle, stretch),
-            )
+            best = float(f"{stretch:.3g}"), round(math.degrees(angle) % 180, 9) % 180
+            to_beat = score(angle, stretch)
     return best

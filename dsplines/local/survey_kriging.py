@@ -99,10 +99,8 @@ def regress(whitened: Whitened, columns: Sequence[int] = ()) -> tuple[float, Flo
         return -np.inf, np.zeros(count), np.zeros(count)
     normal = products[:, :count, :count]
     # A small ridge shares the effect among covariates that say the same.
-    normal = (
-        normal
-        + np.eye(count) * (1e-12 * np.trace(normal, axis1=1, axis2=2) + 1e-100)[:, None, None]
-    )
+    ridge = 1e-12 * np.trace(normal, axis1=1, axis2=2) + 1e-100
+    normal = normal + np.eye(count) * ridge[:, None, None]
     inverse = np.linalg.inv(normal)
     coefficients = np.einsum("mij,mj->mi", inverse, products[:, :count, count])
     left = products[:, count, count] - (coefficients * products[:, :count, count]).sum(axis=1)

@@ -35,7 +35,7 @@ class _Job(NamedTuple):
 
 _JOBS = {
     "adaptive": _Job(
-        vertices.krige_vertices, vertices.rehearse, (np.zeros((knots.PER_CELL + 3,) * 2),)
+        vertices.krige_block, vertices.rehearse, (np.zeros((knots.PER_CELL + 3,) * 2),)
     ),
     "polynomial": _Job(
         polynomial.fit_lanes,

@@ -8,7 +8,7 @@ import threading
 import time
 import uuid
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import locket
 import psutil
@@ -18,24 +18,6 @@ from dsplines.storage.location import Location
 #: How often a lease is renewed, and how long one must stand still to count as dead.
 RENEWAL_SECONDS = 3.0
 EXPIRY_SECONDS = 30.0
-
-
-class Lock(Protocol):
-    """Held by one run at a time."""
-
-    def acquire(self) -> bool:
-        """Take the lock, or return False if a live run has it."""
-
-    def is_held(self) -> bool:
-        """Whether the lock is still this run's."""
-
-    def release(self) -> None:
-        """Give the lock up, and leave no file behind."""
-
-
-def lock_at(location: Location) -> Lock:
-    """Return the kind of lock that works where the file is."""
-    return _FileLock(location) if location.is_local else _Lease(location)
 
 
 class _FileLock:
@@ -151,3 +133,15 @@ class _Lease:
             if latest != lease:
                 return latest is not None
         return False
+
+
+Lock = _FileLock | _Lease
+
+
+def lock_at(location: Location) -> Lock:
+    """Return the kind of lock that works where the file is. One run at a time can hold it.
+
+    `acquire` returns False if a live run has it, `is_held` tells whether it is still this run's,
+    and `release` leaves no file behind.
+    """
+    return _FileLock(location) if location.is_local else _Lease(location)

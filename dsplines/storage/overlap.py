@@ -6,6 +6,7 @@ import posixpath
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from pathlib import PurePath
 from typing import Any
 
 from dsplines.errors import InputError
@@ -69,8 +70,9 @@ class Place:
     """A path, in a form that does not depend on how it was spelled."""
 
     def __init__(self, path: Path) -> None:
+        url = path.url if isinstance(path, Location) else os.fspath(path)
         # The last link of a chain such as zip://a.csv::b.zip is the file that is really read.
-        self._location = Location(re.split(r"::(?=[\w+]+://|/)", _url(path))[-1])
+        self._location = Location(re.split(r"::(?=[\w+]+://|/)", url)[-1])
         self.name = str(self._location)
         self._identity: tuple[int, int] | None = None
         if self._location.is_local:
@@ -100,16 +102,8 @@ class Place:
     @cached_property
     def _lineage(self) -> set[tuple[int, int] | None]:
         """The identities of a local path and of the folders above it."""
-        found = set()
-        for path in self._spellings if self._location.is_local else ():
-            while path != os.path.dirname(path):
-                found.add(_identity(path))
-                path = os.path.dirname(path)
-        return found
-
-
-def _url(path: Path) -> str:
-    return path.url if isinstance(path, Location) else os.fspath(path)
+        paths = map(PurePath, self._spellings if self._location.is_local else ())
+        return {_identity(str(each)) for path in paths for each in [path, *path.parents][:-1]}
 
 
 def _through_last_link(path: str) -> str:

@@ -47,9 +47,8 @@ def separator_for(location: Location, zarr_format: int) -> str:
 
 
 def _files(location: Location) -> set[str]:
-    return {path[len(location.path) + 1 :] for path in location.filesystem.find(location.path)} - {
-        ""
-    }
+    paths = location.filesystem.find(location.path)
+    return {path[len(location.path) + 1 :] for path in paths} - {""}
 
 
 def replace_store(draft: Location, target: Location) -> None:

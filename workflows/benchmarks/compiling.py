@@ -4,20 +4,25 @@
 
 Each row is a new process with an empty cache, and with some of the modules in
 dsplines/compiled/shortcuts.py left out. The ratios are to the first row, which has them all.
+The last row repeats it, and so shows the noise.
 CPU time includes the process that compiles ahead, and suffers less from a busy machine.
 """
 
+import compileall
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from common import survey
 
-LEFT_OUT = "", "helpers", "pipeline", "references", "ahead", "all"
+import dsplines
+
+LEFT_OUT = "", "helpers", "pipeline", "references", "ahead", "all", ""
 FIRST_POINTS, WARM_POINTS, WARM_REPEATS = 5_000, 50_000, 3
 
 
@@ -28,7 +33,8 @@ def clocks() -> np.ndarray:
 
 def measure(method: str) -> list[float]:
     """Both clocks' seconds for a first fit and grid, then for the quickest of some warm ones."""
-    from dsplines import fit
+
+    fit = dsplines.fit  # Its imports are not to be timed.
 
     def seconds(count: int) -> np.ndarray:
         points = survey(count)
@@ -49,6 +55,8 @@ def in_new_process(method: str, left_out: str) -> np.ndarray:
 
 def main(method: str = "adaptive") -> None:
     print("| Left out | First, wall | First, CPU | Warm, wall | Warm, CPU |\n|---|---|---|---|---|")
+    # Otherwise the first row alone would pay for Python's bytecode.
+    compileall.compile_dir(Path(dsplines.__file__).parent, quiet=1)
     rows = []
     for left_out in LEFT_OUT:
         rows.append(in_new_process(method, left_out))

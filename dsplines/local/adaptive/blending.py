@@ -98,12 +98,8 @@ def _blend_knot(
         kriged = _without_ringing(sums, up, across, kriged)
     share = (unswept - rest) / (1 - rest) if unswept < 1 else 1.0
     variance = variance * (1 - share) + knot[VARIANCES] / knot[KRIGED] * share
-    return (
-        value * (1 - share) + kriged * share,
-        variance,
-        rest,
-        knot[LEEWAYS] / knot[KRIGED] * share,
-    )
+    leeway = knot[LEEWAYS] / knot[KRIGED] * share
+    return value * (1 - share) + kriged * share, variance, rest, leeway
 
 
 @helper
@@ -126,19 +122,15 @@ def _blend(sums: Floats, cells: Booleans, first: tuple[int, int], rough: Boolean
             if rest != rest:
                 values[row, column] = np.nan
             elif rest or leeway:
-                own.knots[count], own.rests[count], own.leeways[count] = (
-                    row * values.shape[1] + column,
-                    rest,
-                    leeway,
-                )
+                own.knots[count] = row * values.shape[1] + column
+                own.rests[count], own.leeways[count] = rest, leeway
                 count += 1
     for row in range(cells.shape[0]):
         for column in range(cells.shape[1]):
             for knot in range(PER_CELL**2 if cells[row, column] else 0):
+                up, across = row * PER_CELL + knot // PER_CELL, column * PER_CELL + knot % PER_CELL
                 for item in range(LEEWAYS + 1):
-                    sums[
-                        row * PER_CELL + knot // PER_CELL, column * PER_CELL + knot % PER_CELL, item
-                    ] = 0.0
+                    sums[up, across, item] = 0.0
     return count
 
 

@@ -124,14 +124,8 @@ def _variogram(x: Lanes, y: Lanes, shape: tuple[Lanes, Lanes, Lanes, Lanes, Lane
 def _factor(fits: Ensemble, readings: Floats, count: int) -> None:
     """Factor the covariance of the differences, and put their errors in the row below it."""
     models, sites, matrix = fits.models, fits.sites, fits.matrix
-    shape = (
-        load(models, A),
-        load(models, B),
-        load(models, C),
-        load(models, SLOPE),
-        load(models, OFFSET),
-        load(models, ROUNDING),
-    )
+    a, b, c = load(models, A), load(models, B), load(models, C)
+    shape = a, b, c, load(models, SLOPE), load(models, OFFSET), load(models, ROUNDING)
     nugget, size = load(models, NUGGET), count - 1
     first_noise = nugget
     for site in range(count):
@@ -252,14 +246,10 @@ def variance(fits: Ensemble, lane: int, count: int, places: Floats, out: Floats)
             c, d = load(errors, site, run + 2), load(errors, site, run + 3)
             for earlier in range(1, site):
                 entry = factors[unsigned(earlier - 1), own]
-                a, b = (
-                    a - load(errors, earlier, run) * entry,
-                    b - load(errors, earlier, run + 1) * entry,
-                )
-                c, d = (
-                    c - load(errors, earlier, run + 2) * entry,
-                    d - load(errors, earlier, run + 3) * entry,
-                )
+                a -= load(errors, earlier, run) * entry
+                b -= load(errors, earlier, run + 1) * entry
+                c -= load(errors, earlier, run + 2) * entry
+                d -= load(errors, earlier, run + 3) * entry
             for step, error in enumerate((a, b, c, d)):
                 store(error * factors[site - 1, own], errors, site, run + step)
     for run in range(places.shape[1]):

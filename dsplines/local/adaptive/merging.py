@@ -2,20 +2,10 @@
 
 import numpy as np
 
+from dsplines.compiled.elementary import ramp
 from dsplines.compiled.policy import helper, kernel, signed, unsigned
 from dsplines.core.types import Floats, Integers
-from dsplines.local.adaptive.sites import (
-    COLUMNS,
-    COUNT,
-    FILLED,
-    WEIGHT,
-    Packed,
-    U,
-    V,
-    Window,
-    Z,
-)
-from dsplines.local.adaptive.tapers import ramp
+from dsplines.local.adaptive.sites import COLUMNS, COUNT, FILLED, WEIGHT, Packed, U, V, Window, Z
 from dsplines.spline.knots import PER_CELL
 from dsplines.spline.segments import Segments, any_in, crosses
 
@@ -103,9 +93,8 @@ def _take_visible(rows: Floats, start: int, end: int, barriers: Segments) -> int
 
 @helper
 def _is_empty(starts: Integers, up: int, across: int) -> bool:
-    return bool(
-        starts[unsigned(up), unsigned(across)] == starts[unsigned(up), unsigned(across + 1)]
-    )
+    row = unsigned(up)
+    return bool(starts[row, unsigned(across)] == starts[row, unsigned(across + 1)])
 
 
 @helper
@@ -138,10 +127,8 @@ def _faces_a_void(window: Window, member: int, up: int, across: int) -> bool:
     """Whether a square beside the quarter that a site lies in is empty."""
     east = int(np.floor(window.rows[member, U] * PER_CELL)) & 1
     north = int(np.floor(window.rows[member, V] * PER_CELL)) & 1
-    starts = window.starts
-    return _is_empty(starts, up, across + 2 * east - 1) or _is_empty(
-        starts, up + 2 * north - 1, across
-    )
+    in_row = _is_empty(window.starts, up, across + 2 * east - 1)
+    return in_row or _is_empty(window.starts, up + 2 * north - 1, across)
 
 
 @helper

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsplines.compiled.elementary import ramp
 from dsplines.compiled.lanes import aligned, any_less, fill_like, load, minimum, store, where_less
 from dsplines.compiled.policy import by_reference, helper, signed, unsigned
 from dsplines.core.types import Floats, Integers
 from dsplines.local.adaptive.sites import COUNT, FILLED, U, V
-from dsplines.local.adaptive.tapers import ramp
 from dsplines.spline.segments import Segments, any_in, crosses
 
 #: The most sites that a patch takes from its own level, within so many cells.
@@ -78,18 +78,16 @@ class Domain(NamedTuple):
 
 def domain_room() -> Domain:
     """Allocate a `Domain`."""
-    candidates = np.empty(MOST_CANDIDATES, np.int64)
-    keys = np.empty(MOST_CANDIDATES, np.int32)
     octants = aligned(_SIGNS + 3, dtype=np.float32)
     octants[_SIGNS:] = np.where(np.arange(8) & np.array([[4], [2], [1]]), -1, 1)
     return Domain(
-        np.empty(MOST_SITES, np.int64),
-        np.empty((MOST_SITES, 2)),
-        np.empty(MOST_SITES, np.int64),
-        candidates,
-        keys,
-        octants,
-        np.ones(1, np.int64),
+        chosen=np.empty(MOST_SITES, np.int64),
+        offsets=np.empty((MOST_SITES, 2)),
+        levels=np.empty(MOST_SITES, np.int64),
+        candidates=np.empty(MOST_CANDIDATES, np.int64),
+        keys=np.empty(MOST_CANDIDATES, np.int32),
+        octants=octants,
+        searched=np.ones(1, np.int64),
     )
 
 
@@ -113,6 +111,11 @@ def _barriers_within(around: Surroundings, column: int, row: int, cells: float) 
 
 
 @helper
+def _is_hidden(around: Surroundings, column: int, row: int, u: float, v: float) -> bool:
+    return crosses(around.barriers, float(column), float(row), u, v)
+
+
+@helper
 def support(around: Surroundings, column: int, row: int) -> float:
     """How well a level's sites support a vertex, from 0 to 1, as their tapered count rises."""
     sites, total = around.sites, 0.0
@@ -124,16 +127,10 @@ def support(around: Surroundings, column: int, row: int) -> float:
         for site in range(first, end):
             u, v = sites[site, U], sites[site, V]
             squared, filled = (u - column) ** 2 + (v - row) ** 2, sites[site, FILLED]
-            weight = (
-                min(sites[site, COUNT], _MOST_COUNTED)
-                * max(1 - squared / _SUPPORT_RADIUS**2, 0.0) ** 2
-            )
-            weight += (
-                _SEALING
-                * max(1 - abs(filled - _SEALED), 0.0)
-                * max(1 - squared / SUPPORT_CELLS**2, 0.0)
-            )
-            if not (look and weight and crosses(around.barriers, float(column), float(row), u, v)):
+            counted, sealed = min(sites[site, COUNT], _MOST_COUNTED), 1 - abs(filled - _SEALED)
+            weight = counted * max(1 - squared / _SUPPORT_RADIUS**2, 0.0) ** 2
+            weight += _SEALING * max(sealed, 0.0) * max(1 - squared / SUPPORT_CELLS**2, 0.0)
+            if not (look and weight and _is_hidden(around, column, row, u, v)):
                 total += weight
         if total >= _SUPPORTING[1]:
             break
@@ -156,14 +153,11 @@ def _nearest(
             for site in range(first, end):
                 squared = ((sites[site, U] - column) * shape) ** 2 + (sites[site, V] - row) ** 2
                 domain.candidates[unsigned(count)] = site
-                keys[unsigned(count)] = (
-                    int(squared / limit * _STEPS + 0.37) * MOST_CANDIDATES + count
-                )
+                steps = int(squared / limit * _STEPS + 0.37)
+                keys[unsigned(count)] = steps * MOST_CANDIDATES + count
                 inside = squared < limit * 1.0001 and count < MOST_CANDIDATES - 1
                 if careful and inside:
-                    inside = not crosses(
-                        around.barriers, float(column), float(row), sites[site, U], sites[site, V]
-                    )
+                    inside = not _is_hidden(around, column, row, sites[site, U], sites[site, V])
                 count += inside
         if count >= most:
             break
@@ -217,7 +211,7 @@ def _search_octants(
             rival = where_less(0.0, inside, squared * 1.0001, np.inf)
             if look and any_less(rival, best):
                 there_u, there_v = sites[site, U] * size, sites[site, V] * size
-                if crosses(around.barriers, float(column), float(row), there_u, there_v):
+                if _is_hidden(around, column, row, there_u, there_v):
                     found = where_less(rival, best, where_less(found, 0.0, _HIDDEN, found), found)
                     continue
             found = where_less(rival, best, float(site), found)
@@ -242,9 +236,8 @@ def gather(
     for site in range(near):
         x, y = domain.offsets[site, 0], domain.offsets[site, 1]
         octant = octant_of(x, y)
-        octants[_BEYOND, octant] = max(
-            octants[_BEYOND, octant], (x * x + y * y) * _FARTHER**2 * 1.001
-        )
+        beyond = (x * x + y * y) * _FARTHER**2 * 1.001
+        octants[_BEYOND, octant] = max(octants[_BEYOND, octant], beyond)
     count = near
     for level in range(1, len(around.frames)):
         size = float(1 << level)
@@ -279,9 +272,7 @@ def gather_all(
     """Like `gather`, on the top level, whose few sites all belong to every domain."""
     sites, offsets, count = around.sites, domain.offsets, 0
     for site in range(len(sites)):
-        if look and crosses(
-            around.barriers, float(column), float(row), sites[site, U], sites[site, V]
-        ):
+        if look and _is_hidden(around, column, row, sites[site, U], sites[site, V]):
             continue
         x, y = (sites[site, U] - column) * shape, sites[site, V] - row
         at = count

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsplines.compiled.elementary import ramp
 from dsplines.compiled.lanes import WIDTH
 from dsplines.compiled.policy import by_reference, helper
 from dsplines.core.types import Floats
@@ -17,7 +18,6 @@ from dsplines.local.adaptive import models
 from dsplines.local.adaptive.kriging import SCORE, X, Y
 from dsplines.local.adaptive.models import NOISINESS, STRETCH_COSINE, STRETCH_SINE, TEMPER, Trial
 from dsplines.local.adaptive.readings import RELIEF, SPACING, UNMERGED, Readings
-from dsplines.local.adaptive.tapers import ramp
 
 #: In cells: the distance between nodes, and those within which a patch pools them. Detail is local,
 #: but noise is a trait of the survey, so a node that finds little else counts farther.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsplines.compiled.elementary import ramp
 from dsplines.compiled.lanes import WIDTH, aligned
 from dsplines.compiled.policy import by_reference, helper, signed
 from dsplines.core.types import Floats
@@ -14,16 +15,7 @@ from dsplines.local.adaptive.kriging import CONSTANT, NUGGET, SCORE, SILL, Ensem
 from dsplines.local.adaptive.models import TEMPER, Trial
 from dsplines.local.adaptive.neighbours import Domain
 from dsplines.local.adaptive.nodes import Pool
-from dsplines.local.adaptive.readings import (
-    HIGH,
-    LEVEL,
-    LOW,
-    NEW_NOISE,
-    RANGE,
-    SPACING,
-    UNMERGED,
-)
-from dsplines.local.adaptive.tapers import ramp
+from dsplines.local.adaptive.readings import HIGH, LEVEL, LOW, NEW_NOISE, RANGE, SPACING, UNMERGED
 from dsplines.spline.knots import PER_CELL
 
 #: A patch reaches the knots within a cell of its vertex, but for the four at the corners.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsplines.compiled.elementary import ramp
 from dsplines.compiled.policy import by_reference, helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive.kriging import NOISE, RADIUS, VALUE, X, Y
 from dsplines.local.adaptive.neighbours import MOST_SITES, Domain
 from dsplines.local.adaptive.sites import COUNT, FILLED, WEIGHT, Z
-from dsplines.local.adaptive.tapers import ramp
 
 #: The least and the most noise of a site, relative to the nugget, that single precision allows.
 _LEAST_NOISE, _MOST_NOISE = 0.03, 1e6
@@ -72,11 +72,8 @@ def read(sites: Floats, domain: Domain, count: int, readings: Readings) -> None:
         table[number, NOISE] = min(max(table[number, NOISE] * precision, _LEAST_NOISE), _MOST_NOISE)
     # The nearest n of evenly spread sites have squared distances that sum to (n s)^2 / (2 pi).
     summary[SPACING] = math.sqrt(2 * math.pi * squares) / usual
-    summary[LEVEL], summary[RANGE], summary[REACH] = (
-        level,
-        high - low,
-        math.sqrt(reach) / summary[SPACING],
-    )
+    summary[REACH] = math.sqrt(reach) / summary[SPACING]
+    summary[LEVEL], summary[RANGE] = level, high - low
     summary[LOW], summary[HIGH] = (low - level) * scale, (high - level) * scale
     summary[UNMERGED], summary[NEW_NOISE] = ramp(filled, _MANY_POINTS), precision
     _remove_plane(readings, count)

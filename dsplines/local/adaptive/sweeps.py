@@ -64,10 +64,8 @@ def lay_out(
         for site in range(first, end):
             column, value = unsigned(squares[site] - up * side - west), block.values[site]
             top, across = row + unsigned(_TOP), column + unsigned(_LEFT)
-            grid[ACROSS, top, across], grid[UP, top, across] = (
-                block.details[site, 0],
-                block.details[site, 1],
-            )
+            grid[ACROSS, top, across] = block.details[site, 0]
+            grid[UP, top, across] = block.details[site, 1]
             grid[WEIGHT, top, across] = block.details[site, sites.WEIGHT - sites.U]
             values[row, column], low, high = value, min(low, value), max(high, value)
     return low, high
@@ -80,14 +78,10 @@ def _tally(grid: Floats, out: Singles) -> None:
             count = weights = squares = products = pairs = 0.0 * load(grid, WEIGHT, 0, column)
             for row in range(_TOP + PER_CELL * cell, _TOP + PER_CELL * (cell + 1)):
                 weight = load(grid, WEIGHT, row, column)
-                east, north = (
-                    load(grid, WEIGHT, row, column + 1),
-                    load(grid, WEIGHT, row + 1, column),
-                )
-                error, filled = (
-                    root(weight) * load(grid, RESIDUAL, row, column),
-                    where_less(0.0, weight, 1.0, 0.0),
-                )
+                east = load(grid, WEIGHT, row, column + 1)
+                north = load(grid, WEIGHT, row + 1, column)
+                error = root(weight) * load(grid, RESIDUAL, row, column)
+                filled = where_less(0.0, weight, 1.0, 0.0)
                 beside = root(east) * load(grid, RESIDUAL, row, column + 1)
                 beside += root(north) * load(grid, RESIDUAL, row + 1, column)
                 count, weights = count + filled, weights + weight
@@ -212,24 +206,16 @@ def _sweep(
             continue
         if row < _TOP + knots - 2:
             for column in range(_LEFT, _LEFT + knots, WIDTH):
-                store(
-                    _laplacian(grid, COEFFICIENT, row + 1, column),
-                    grid,
-                    _LAPLACIAN,
-                    row + 1,
-                    column,
-                )
+                laplacian = _laplacian(grid, COEFFICIENT, row + 1, column)
+                store(laplacian, grid, _LAPLACIAN, row + 1, column)
             grid[_LAPLACIAN, row + 1, _LEFT] = 0.0
             store(0.0, grid, _LAPLACIAN, row + 1, _LEFT + knots - 1)
         for column in range(_LEFT, _LEFT + knots, WIDTH):
-            force = _pull_on(pulls, row, column) - bending * _laplacian(
-                grid, _LAPLACIAN, row, column
-            )
+            force = _pull_on(pulls, row, column)
+            force -= bending * _laplacian(grid, _LAPLACIAN, row, column)
             force -= tension * load(grid, _LAPLACIAN, row, column)
-            step = (
-                keep * load(grid, _STEP, row, column)
-                + gain * load(grid, _SCALE, row, column) * force
-            )
+            step = keep * load(grid, _STEP, row, column)
+            step += gain * load(grid, _SCALE, row, column) * force
             store(step, grid, _STEP, row, column)
             store(load(grid, COEFFICIENT, row, column) + step, grid, COEFFICIENT, row, column)
 

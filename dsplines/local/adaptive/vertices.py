@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import helper, kernel, truth, unsigned
+from dsplines.compiled.policy import by_reference, helper, kernel, truth, unsigned
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import neighbours, nodes, patches, readings
 from dsplines.local.adaptive.blending import KRIGED, LEEWAYS, REST, UNSWEPT, VALUES, VARIANCES
@@ -43,16 +43,23 @@ class Assignment(NamedTuple):
     own: tuple[int, int, int, int]
 
 
+@by_reference
+class _Vertices(NamedTuple):
+    """The arguments of `krige_vertices`, which its helpers share."""
+
+    around: Surroundings
+    task: Assignment
+    vertices: Floats
+    shapes: Floats
+    room: PatchRoom
+    table: Floats
+    sums: Floats
+
+
 @helper
-def _read_domain(
-    around: Surroundings,
-    task: Assignment,
-    at: tuple[int, int],
-    shape: float,
-    room: PatchRoom,
-    blind: bool,
-) -> tuple[int, int]:
+def _read_domain(block: _Vertices, at: tuple[int, int], blind: bool) -> tuple[int, int]:
     """Read the sites that a vertex sees. With `blind`, one that sees none ignores barriers."""
+    around, task, room, shape = block.around, block.task, block.room, block.shapes[at[1]]
     u, v, look = task.column + at[0], task.row + at[1], truth(len(around.barriers.ends))
     while True:
         if task.is_top:
@@ -73,33 +80,27 @@ def _kriged_share(vertex: Floats) -> float:
 
 
 @helper
-def _mark_nodes(around: Surroundings, task: Assignment, vertices: Floats, table: Floats) -> None:
+def _mark_nodes(block: _Vertices) -> None:
     """Find each vertex's support, and give a weight to the nodes that some patch will pool."""
-    rows, columns = vertices.shape[:2]
+    task, (rows, columns) = block.task, block.vertices.shape[:2]
     for row in range(rows):
         for column in range(columns):
-            vertex, u, v = vertices[row, column], task.column + column, task.row + row
+            vertex, u, v = block.vertices[row, column], task.column + column, task.row + row
             if task.is_top or vertex[SWEPT_SHARE] == 1:
                 vertex[SUPPORT] = 1.0
             elif not vertex[SUPPORT]:
-                vertex[SUPPORT] = neighbours.support(around, u, v)
+                vertex[SUPPORT] = neighbours.support(block.around, u, v)
             inside = RIM <= row < rows - RIM and RIM <= column < columns - RIM
             if inside and vertex[WANTED] and _kriged_share(vertex):
                 for up in nodes.around(row):
                     for across in nodes.around(column):
-                        table[up, across, nodes.WEIGHT] = 1.0
+                        block.table[up, across, nodes.WEIGHT] = 1.0
 
 
 @helper
-def _score_nodes(
-    around: Surroundings,
-    task: Assignment,
-    vertices: Floats,
-    shapes: Floats,
-    room: PatchRoom,
-    table: Floats,
-) -> None:
+def _score_nodes(block: _Vertices) -> None:
     """Score the marked nodes. One counts as much as kriging does beside it, wanted or not."""
+    table, room = block.table, block.room
     for up in range(table.shape[0]):
         for across in range(table.shape[1]):
             node, share, at = table[up, across], 0.0, (nodes.STEP * across, nodes.STEP * up)
@@ -108,34 +109,26 @@ def _score_nodes(
             node[nodes.WEIGHT] = 0.0
             for row in range(at[1] - 1, at[1] + 2):
                 for column in range(at[0] - 1, at[0] + 2):
-                    share = max(share, _kriged_share(vertices[row, column]))
+                    share = max(share, _kriged_share(block.vertices[row, column]))
             if share:
-                near, count = _read_domain(around, task, at, shapes[at[1]], room, truth(False))
+                near, count = _read_domain(block, at, truth(False))
                 if count and room.trial.readings.summary[RANGE]:
                     nodes.score(room.trial, room.pool, near, count, share, node)
 
 
 @helper
-def _add_vertex(
-    around: Surroundings,
-    task: Assignment,
-    at: tuple[int, int],
-    vertex: Floats,
-    kriged: float,
-    room: PatchRoom,
-    sums: Floats,
-) -> None:
+def _add_vertex(block: _Vertices, at: tuple[int, int], vertex: Floats, kriged: float) -> None:
     """Add the room's patch with a share. A vertex that is not wanted makes the rest NaN."""
-    knots, patch = room.knots, room.patch
+    task, knots, patch = block.task, block.room.knots, block.room.patch
     unswept = 1 - vertex[SWEPT_SHARE] if vertex[WANTED] else 1.0
     rest = unswept - kriged if vertex[WANTED] else np.nan
     u, v, leeway = float(task.column + at[0]), float(task.row + at[1]), 0.0
     for knot in range(KNOTS if unswept else 0):
         x, y, weight = knots[0, knot], knots[1, knot], knots[2, knot]
         up, across = (at[1] - RIM + 1 + y) * PER_CELL, (at[0] - RIM + 1 + x) * PER_CELL
-        own = sums[unsigned(up), unsigned(across)]
+        own = block.sums[unsigned(up), unsigned(across)]
         own[UNSWEPT] += weight * unswept
-        if vertex[BESIDE_BARRIER] and crosses(around.barriers, u, v, u + x, v + y):
+        if vertex[BESIDE_BARRIER] and crosses(block.around.barriers, u, v, u + x, v + y):
             weight *= _UNSEEN
         own[REST] += weight * rest
         if kriged:
@@ -148,40 +141,37 @@ def _add_vertex(
 
 
 @helper
-def _fit_patches(
-    around: Surroundings,
-    task: Assignment,
-    vertices: Floats,
-    shapes: Floats,
-    room: PatchRoom,
-    table: Floats,
-    sums: Floats,
-) -> int:
+def _fit_patches(block: _Vertices) -> int:
+    task, vertices, room = block.task, block.vertices, block.room
     fitted, summary = 0, room.trial.readings.summary
     for row in range(RIM, vertices.shape[0] - RIM):
-        patches.place_knots(room, shapes[row])
+        patches.place_knots(room, block.shapes[row])
         for column in range(RIM, vertices.shape[1] - RIM):
             vertex, at, count = vertices[row, column], (column, row), 0
             if vertex[WANTED] and _kriged_share(vertex):
-                count = _read_domain(around, task, at, shapes[row], room, vertex[SUPPORT] > 0)[1]
+                count = _read_domain(block, at, vertex[SUPPORT] > 0)[1]
             if count and summary[RANGE]:
-                nodes.choose(room.pool, table, column, row, count, summary[RELIEF])
-                patches.krige(around.sites, count, task.with_variance, task.is_exact, room)
+                nodes.choose(room.pool, block.table, column, row, count, summary[RELIEF])
+                patches.krige(block.around.sites, count, task.with_variance, task.is_exact, room)
             elif count:
                 for knot in range(KNOTS):
                     room.patch[VALUE, knot] = summary[LEVEL]
                     room.patch[VARIANCE, knot] = room.patch[LEEWAY, knot] = 0.0
-            _add_vertex(around, task, at, vertex, _kriged_share(vertex) * (count > 0), room, sums)
+            _add_vertex(block, at, vertex, _kriged_share(vertex) * (count > 0))
             # The vertices at a block's edges belong to its neighbours too, and count only once.
-            fitted += (
-                count > 0
-                and task.own[0] <= column < task.own[1]
-                and task.own[2] <= row < task.own[3]
-            )
+            is_own = task.own[0] <= column < task.own[1] and task.own[2] <= row < task.own[3]
+            fitted += count > 0 and is_own
     return fitted
 
 
 @kernel
+def krige_block(block: _Vertices) -> int:
+    """The compiled part of `krige_vertices`."""
+    _mark_nodes(block)
+    _score_nodes(block)
+    return _fit_patches(block)
+
+
 def krige_vertices(
     around: Surroundings,
     task: Assignment,
@@ -195,9 +185,7 @@ def krige_vertices(
 
     `table` is from `node_table`. Returns how many patches were kriged.
     """
-    _mark_nodes(around, task, vertices, table)
-    _score_nodes(around, task, vertices, shapes, room, table)
-    return _fit_patches(around, task, vertices, shapes, room, table, sums)
+    return krige_block(_Vertices(around, task, vertices, shapes, room, table, sums))
 
 
 def node_table(rows: int, columns: int) -> Floats:
@@ -207,8 +195,5 @@ def node_table(rows: int, columns: int) -> Floats:
 
 def rehearse() -> None:
     """Call `krige_vertices` on no vertices, which compiles it."""
-    none, task = (
-        np.empty((0, 0, 0)),
-        Assignment(0, 0, False, False, False, (0, 0, 0, 0)),
-    )
+    none, task = np.empty((0, 0, 0)), Assignment(0, 0, False, False, False, (0, 0, 0, 0))
     krige_vertices(NO_SURROUNDINGS, task, none, none.ravel(), patches.patch_room(), none, none)
