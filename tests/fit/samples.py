@@ -1,8 +1,10 @@
 """Points, true surfaces and measures that the tests of the fit share."""
 
+from itertools import product
+
 import numpy as np
 
-from dsplines import RBF, Hybrid, Polynomial
+from dsplines import RBF, Adaptive, Hybrid, Polynomial
 
 UNIT = (0.0, 1.0, 0.0, 1.0)
 SPLINES = {
@@ -17,6 +19,11 @@ METHODS = {
     "rbf-smoothing": RBF(smoothing=0.01),
     "rbf-least-squares": RBF(interpolate=False),
 }
+#: The default method. It has one spline, and takes none of the other methods' options for cells.
+ADAPTIVE = {"adaptive": Adaptive(), "quick": Adaptive(quick=True)}
+ALL_METHODS = METHODS | ADAPTIVE
+#: Each method's name, with that of each spline that it makes.
+METHODS_AND_SPLINES = [*product(METHODS, SPLINES), *product(ADAPTIVE, ["C2"])]
 
 
 def franke(x, y):

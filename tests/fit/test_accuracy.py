@@ -5,17 +5,21 @@ import pytest
 
 from dsplines import RBF, Hybrid, Polynomial, fit
 from tests.fit.samples import (
+    ADAPTIVE,
     PROBES,
     SPLINES,
     UNIT,
     derivatives,
     error,
     gap,
+    lattice,
     random_polynomial,
     scatter,
 )
 
 DEGREES = {"C1": 3, "C2": 5, "supersmooth": 6}
+#: At the edge, the adaptive method holds values near the range of the data, whatever their trend.
+INNER = lattice(60, 0.1, 0.9)
 
 
 @pytest.mark.parametrize("averaged", [True, False])
@@ -48,6 +52,25 @@ def test_the_next_degree_is_not_reproduced(spline):
     truth = random_polynomial(DEGREES[spline] + 1)
     surface = fit(scatter(2000, truth=truth), method="polynomial", cells=6, **SPLINES[spline])
     assert gap(surface, truth) > 1e-7
+
+
+@pytest.mark.parametrize("count", [30, 500, 20_000])
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_the_adaptive_method_reproduces_planes_to_single_precision(method, count):
+    truth = random_polynomial(1, count)
+    points = scatter(count, truth=truth)
+    surface, spread = fit(points, method=ADAPTIVE[method]), np.ptp(points[2])
+    # The quick fit is less exact where a survey is sparse, and yet dense enough to be swept.
+    share = 1e-3 if (method, count) == ("quick", 500) else 1e-5
+    assert gap(surface, truth, INNER) < share * spread
+    assert gap(surface, truth) < 0.02 * spread
+
+
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_the_adaptive_error_falls_at_least_as_the_square_of_the_spacing(method):
+    sides = [20, 40, 80]
+    errors = [error(fit(scatter(side**2), method=ADAPTIVE[method]), at=INNER) for side in sides]
+    assert -np.polyfit(np.log(sides), np.log(errors), 1)[0] > 2
 
 
 def test_thinning_keeps_cubics_exact():

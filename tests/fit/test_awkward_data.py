@@ -8,7 +8,8 @@ from scipy.interpolate import CloughTocher2DInterpolator, RBFInterpolator, Regul
 
 from dsplines import fit
 from tests.fit.samples import (
-    METHODS,
+    ALL_METHODS,
+    METHODS_AND_SPLINES,
     PROBES,
     SPLINES,
     error,
@@ -71,13 +72,13 @@ def overshoot(surface, z):
 @pytest.mark.parametrize(
     ("survey", "method", "spline"),
     [
-        *product(SURVEYS, METHODS, SPLINES),
+        *((survey, *pair) for survey in SURVEYS for pair in METHODS_AND_SPLINES),
         *product(["clusters"], ["auto"], ["C1"]),
     ],
 )
 def test_no_nan_and_no_spike(survey, method, spline):
     points = SURVEYS[survey]
-    surface = fit(points, method=METHODS.get(method, method), **SPLINES[spline])
+    surface = fit(points, method=ALL_METHODS.get(method, method), **SPLINES[spline])
     assert overshoot(surface, points[2]) < 0.3
     assert error(surface) < 0.1
 
@@ -91,9 +92,9 @@ def test_a_single_nan():
 
 
 @pytest.mark.parametrize("distance", [0, 1e-6])
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
+@pytest.mark.parametrize("method", [*ALL_METHODS, "auto"])
 def test_differences_between_repeats_are_not_amplified(method, distance):
-    method, inner = METHODS.get(method, method), lattice(100, 0.05, 0.95)
+    method, inner = ALL_METHODS.get(method, method), lattice(100, 0.05, 0.95)
     surface = fit(repeated(distance), method=method)
     agreeing = fit(repeated(distance, 0), **surface.report["settings"])
     # The adaptive fit also takes another model once the data are no longer exact.
@@ -123,19 +124,19 @@ def test_shuffled_lattice_rows():
 
 
 @pytest.mark.parametrize("level", [0.0, -1234.5])
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
+@pytest.mark.parametrize("method", [*ALL_METHODS, "auto"])
 def test_constant_z(method, level):
     x, y, z = with_void(scatter(600))
-    surface = fit((x, y, 0 * z + level), method=METHODS.get(method, method), robust=True)
+    surface = fit((x, y, 0 * z + level), method=ALL_METHODS.get(method, method), robust=True)
     assert surface.report["dropped"] == {}
     assert np.abs(surface(*PROBES) - level).max() < 1e-9
 
 
 @pytest.mark.parametrize(
-    ("method", "survey"), [*product(METHODS, ["random", "holed lattice"]), ("auto", "random")]
+    ("method", "survey"), [*product(ALL_METHODS, ["random", "holed lattice"]), ("auto", "random")]
 )
 def test_other_units_give_the_same_surface_scaled(method, survey):
-    (x, y, z), method = SURVEYS.get(survey, scatter(200, 0.01)), METHODS.get(method, method)
+    (x, y, z), method = SURVEYS.get(survey, scatter(200, 0.01)), ALL_METHODS.get(method, method)
     expected = fit((x, y, z), method=method)(*PROBES)
     for length, height in (1e-6, 1), (1e6, 1), (1, 1e-6), (1, 1e6):
         surface = fit((x * length, y * length, z * height), method=method)
@@ -159,18 +160,17 @@ def test_a_handful_of_points(count, seed):
 
 
 @pytest.mark.parametrize("count", [2, 3, 5, 12])
-@pytest.mark.parametrize("method", METHODS)
-def test_a_handful_of_points_with_a_named_method(method, count):
+@pytest.mark.parametrize(("method", "spline"), METHODS_AND_SPLINES)
+def test_a_handful_of_points_with_a_named_method(method, spline, count):
     points = scatter(count)
-    for spline in SPLINES.values():
-        assert overshoot(fit(points, method=METHODS[method], **spline), points[2]) < 1
+    assert overshoot(fit(points, method=ALL_METHODS[method], **SPLINES[spline]), points[2]) < 1
 
 
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
+@pytest.mark.parametrize("method", [*ALL_METHODS, "auto"])
 def test_points_on_one_slanting_line(method):
     along = np.linspace(0, 1, 200)
     points = measured(along, along, 0.001)
-    surface = fit(points, method=METHODS.get(method, method))
+    surface = fit(points, method=ALL_METHODS.get(method, method))
     assert overshoot(surface, points[2]) < 0.5
     assert error(surface, at=(along, along)) < (0.002 if method == "auto" else 0.1)
 

@@ -1,7 +1,5 @@
 """How the work is divided changes the surface by less than 1e-9 of the range of z."""
 
-from itertools import product
-
 import dask
 import dask.array
 import numpy as np
@@ -11,7 +9,10 @@ from distributed import Client, LocalCluster
 
 from dsplines import fit
 from tests.fit.samples import (
+    ADAPTIVE,
+    ALL_METHODS,
     METHODS,
+    METHODS_AND_SPLINES,
     PROBES,
     SPLINES,
     franke,
@@ -36,10 +37,9 @@ TIED = {
 }
 
 
-@pytest.mark.parametrize("spline", SPLINES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "spline"), METHODS_AND_SPLINES)
 def test_blocks_and_row_order_around_a_wide_void(method, spline):
-    options = {"method": METHODS[method]} | MESH | SPLINES[spline]
+    options = {"method": ALL_METHODS[method]} | MESH | SPLINES[spline]
     whole = fit(HOLED, **options)
     divided = fit(shuffled(HOLED), block_cells=7, **options)
     assert whole.report["levels"] > 2
@@ -48,9 +48,11 @@ def test_blocks_and_row_order_around_a_wide_void(method, spline):
 
 
 @pytest.mark.parametrize("survey", TIED)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_ties_are_not_broken_by_row_order_or_block(method, survey):
-    options = {"method": METHODS[method], "min_points": 30, "max_points": 24, "cells": 15}
+    options = {"method": ALL_METHODS[method], "cells": 15}
+    if method in METHODS:
+        options |= {"min_points": 30, "max_points": 24}
     whole = fit(TIED[survey], **options)
     assert gap(whole, fit(shuffled(TIED[survey]), block_cells=4, **options)) < SAME
 
@@ -76,50 +78,77 @@ def test_any_options_in_any_blocks(seed):
     assert gap(whole, divided, lattice(40, 0.1, 0.8)) < SAME
 
 
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_any_adaptive_options_in_any_blocks(method, seed):
+    random = np.random.default_rng(seed)
+    points = with_void(scatter(random.integers(20, 3000), 0.05, seed=seed), random.uniform(0, 0.5))
+    weights = random.uniform(0.1, 3, len(points[0])) if seed % 2 else None
+    options = {
+        "method": ADAPTIVE[method],
+        "cells": tuple(random.integers(1, 30, 2)),
+        "robust": random.random() < 0.3,
+        "region": (0.1, 0.9, -0.3, 0.8) if random.random() < 0.4 else (0, 1, 0, 1),
+        "uncertainty": True,
+    }
+    whole = fit(points, weights=weights, **options)
+    backwards = take(points, slice(None, None, -1))
+    weights = weights if weights is None else weights[::-1]
+    divided = fit(backwards, weights=weights, block_cells=random.integers(3, 12), **options)
+    assert gap(whole, divided, lattice(40, 0.1, 0.8)) < SAME
+    assert gap(whole.uncertainty, divided.uncertainty, lattice(40, 0.1, 0.8)) < SAME
+
+
 def test_blocks_of_one_cell():
     points, options = scatter(300, 0.05), {"method": "rbf", "cells": (7, 6), "averaged": False}
     assert gap(fit(points, **options), fit(points, block_cells=1, **options)) < SAME
 
 
-def test_cells_too_full_to_keep_every_point():
-    points, options = scatter(30_000, 0.05), {"method": "polynomial", "cells": 3}
+@pytest.mark.parametrize("method", ["polynomial", *ADAPTIVE])
+def test_cells_too_full_to_keep_every_point(method):
+    points, options = scatter(30_000, 0.05), {"method": ALL_METHODS[method], "cells": 3}
     assert gap(fit(points, **options), fit(shuffled(points), block_cells=1, **options)) < SAME
 
 
-@pytest.mark.parametrize("method", ["polynomial", "rbf"])
+@pytest.mark.parametrize("method", ["polynomial", "rbf", *ADAPTIVE])
 def test_default_cells_follow_neither_row_order_nor_chunks(method):
     # More points than the sample that measures the density holds.
-    points = with_void(scatter(25_000, 0.02))
+    points, method = with_void(scatter(25_000, 0.02)), ALL_METHODS[method]
     chunked = tuple(dask.array.from_array(column, 4000) for column in shuffled(points))
     assert gap(fit(points, method=method), fit(chunked, method=method, block_cells=50)) < SAME
 
 
+@pytest.fixture(scope="module", params=["rbf", *ADAPTIVE])
+def settings(request):
+    return {"method": ALL_METHODS[request.param]} | MESH
+
+
 @pytest.fixture(scope="module")
-def expected():
-    return fit(HOLED, method="rbf", **MESH)
+def expected(settings):
+    return fit(HOLED, **settings)
 
 
 @pytest.mark.parametrize("count", [1, 7])
 @pytest.mark.parametrize("small_job", [None, 0])
-def test_file_split(expected, tmp_path, count, small_job):
+def test_file_split(expected, settings, tmp_path, count, small_job):
     table = pd.DataFrame(dict(zip("xyz", HOLED, strict=True))).sort_values("x")
     for number, rows in enumerate(np.array_split(np.arange(len(table)), count)):
         table.iloc[rows].to_parquet(tmp_path / f"{number}.parquet", index=False)
     with dask.config.set({"dsplines.small_job": small_job}):
-        surface = fit(str(tmp_path / "*.parquet"), method="rbf", block_cells=15, **MESH)
+        surface = fit(str(tmp_path / "*.parquet"), block_cells=15, **settings)
     assert gap(expected, surface) < SAME
 
 
 @pytest.mark.parametrize(
     "config", [{"scheduler": "synchronous"}, {"num_workers": 1}, {"num_workers": 5}], ids=str
 )
-def test_local_schedulers(expected, config):
+def test_local_schedulers(expected, settings, config):
     with dask.config.set(config):
-        assert gap(expected, fit(HOLED, method="rbf", block_cells=7, **MESH)) < SAME
+        assert gap(expected, fit(HOLED, block_cells=7, **settings)) < SAME
 
 
 @pytest.mark.parametrize("workers", [1, 3])
-def test_clusters(expected, workers):
+def test_clusters(expected, settings, workers):
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
@@ -128,15 +157,15 @@ def test_clusters(expected, workers):
     ):
         for small_job in None, 0:
             with dask.config.set({"dsplines.small_job": small_job}):
-                assert gap(expected, fit(HOLED, method="rbf", block_cells=15, **MESH)) < SAME
+                assert gap(expected, fit(HOLED, block_cells=15, **settings)) < SAME
 
 
-@pytest.mark.parametrize(("method", "spline"), [*product(METHODS, SPLINES), ("auto", "C1")])
+@pytest.mark.parametrize(("method", "spline"), [*METHODS_AND_SPLINES, ("auto", "C1")])
 def test_utm_offsets_cost_no_accuracy(method, spline):
     # Sites on binary fractions of a metre move exactly, so any change is the fit's own.
     x, y = (np.round(axis * 2**20) / 2**20 for axis in scatter(700)[:2])
     at = lattice(65)
-    options = {"method": METHODS.get(method, method)} | SPLINES[spline]
+    options = {"method": ALL_METHODS.get(method, method)} | SPLINES[spline]
     near = fit((128 * x, 128 * y, franke(x, y)), **options)
     far = fit((128 * x + 500_000, 128 * y + 9_000_000, franke(x, y)), **options)
     moved = far(128 * at[0] + 500_000, 128 * at[1] + 9_000_000)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dsplines import fit
-from tests.fit.samples import METHODS, error, measured, scatter, tracks
+from tests.fit.samples import ALL_METHODS, error, measured, scatter, tracks
 
 
 def spoiled(points, seed=0):
@@ -18,9 +18,9 @@ def spoiled(points, seed=0):
     return x, y, z
 
 
-@pytest.mark.parametrize(("method", "noise"), [*product(METHODS, [0, 0.02]), ("auto", 0)])
+@pytest.mark.parametrize(("method", "noise"), [*product(ALL_METHODS, [0, 0.02]), ("auto", 0)])
 def test_outliers_leave_the_error_within_twice_the_clean_one(method, noise):
-    points, method = scatter(1000, noise), METHODS.get(method, method)
+    points, method = scatter(1000, noise), ALL_METHODS.get(method, method)
     surface = fit(spoiled(points), method=method, robust=True)
     assert error(surface) < max(2 * error(fit(points, method=method)), noise)
     assert 20 <= surface.report["dropped"]["outlier"] < 30

@@ -1,10 +1,21 @@
 """The pieces join as smoothly as promised, and no more, whatever the data and the method."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 from dsplines import fit
-from tests.fit.samples import METHODS, SPLINES, derivatives, in_left_triangle, scatter, with_void
+from dsplines.spline import knots
+from tests.fit.samples import (
+    ADAPTIVE,
+    METHODS,
+    SPLINES,
+    derivatives,
+    in_left_triangle,
+    scatter,
+    with_void,
+)
 
 #: Each kind of edge in a cell: its start, its end and its normal.
 EDGES = {
@@ -15,19 +26,20 @@ EDGES = {
 }
 
 
-def either_side(surface, edge, step=1e-10):
+def either_side(cells, edge, step=1e-10):
     """Points a hair to each side of every inner edge of a kind."""
     start, end, normal = np.array(EDGES[edge])
-    corners = np.indices(surface.cells).reshape(2, -1).T.repeat(4, axis=0)
+    corners = np.indices(cells).reshape(2, -1).T.repeat(4, axis=0)
     along = (np.arange(len(corners)) % 4 + np.random.default_rng(0).random(len(corners))) / 4
     places = corners + start + along[:, None] * (end - start)
     places = places[(places > 0).all(axis=1)]
-    return [((places + sign * step * normal) / surface.cells).T for sign in (-1, 1)]
+    return [((places + sign * step * normal) / cells).T for sign in (-1, 1)]
 
 
-def assert_seamless(surface):
+def assert_seamless(surface, pieces=1):
+    """Check the edges of a mesh in which a cell has so many pieces along a side."""
     for edge in EDGES:
-        sides = either_side(surface, edge)
+        sides = either_side(np.multiply(surface.cells, pieces), edge)
         for derivative in derivatives(surface.continuity):
             before, after = (surface(*side, derivative=derivative) for side in sides)
             assert np.abs(after - before).max() < 1e-7 * np.abs(before).max(), (edge, derivative)
@@ -50,10 +62,21 @@ def test_derivatives_agree_where_coarser_levels_take_over(method, spline):
     assert_seamless(surface)
 
 
-@pytest.mark.parametrize("spline", SPLINES)
-def test_derivatives_are_those_of_the_values(spline):
+@pytest.mark.parametrize("radius", [0, 0.4])
+@pytest.mark.parametrize("method", ADAPTIVE)
+def test_adaptive_derivatives_agree_across_knots_block_seams_and_levels(method, radius):
+    points = with_void(scatter(6000, noise=0.05), radius)
+    surface = fit(points, cells=(29, 24), block_cells=7, method=ADAPTIVE[method], continuity=2)
+    assert surface.report["levels"] > 2 or not radius
+    assert_seamless(surface, pieces=knots.PER_CELL)
+
+
+@pytest.mark.parametrize(
+    ("method", "spline"), [*product(["polynomial"], SPLINES), *product(ADAPTIVE, ["C2"])]
+)
+def test_derivatives_are_those_of_the_values(method, spline):
     points = with_void(scatter(3000, noise=0.01), 0.4)
-    surface = fit(points, cells=(50, 40), method="polynomial", **SPLINES[spline])
+    surface = fit(points, cells=(50, 40), method=ADAPTIVE.get(method, method), **SPLINES[spline])
     x, y = np.random.default_rng(1).uniform(0.01, 0.99, (2, 500))
     for i, j in derivatives(surface.continuity - 1):
         for dx, dy in (1, 0), (0, 1):

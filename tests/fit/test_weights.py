@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 
 from dsplines import Polynomial, fit
-from tests.fit.samples import METHODS, error, gap, joined, scatter, take
+from tests.fit.samples import ALL_METHODS, METHODS, error, gap, joined, scatter, take
 
-EVERY = pytest.mark.parametrize("method", [*METHODS.values(), "auto"], ids=[*METHODS, "auto"])
+EVERY = pytest.mark.parametrize(
+    "method", [*ALL_METHODS.values(), "auto"], ids=[*ALL_METHODS, "auto"]
+)
 
 
 @EVERY
@@ -18,7 +20,9 @@ def test_poor_points_with_small_weights_do_little_harm(method):
     assert weighted < error(fit(points, method=method)) / 3
     if method != METHODS["rbf"]:  # Plain interpolation smooths too little to ignore a point.
         # Poor points take places in the adaptive fit's domains, which are of a fixed size.
-        assert weighted < (2.5 if method == "auto" else 2) * error(fit(good, method=method))
+        assert weighted < (2 if method in METHODS.values() else 2.5) * error(
+            fit(good, method=method)
+        )
 
 
 @EVERY

@@ -3,7 +3,7 @@
     python saboteur.py FAULT STAGE ARGUMENT...
 
 FAULT is a signal's name, "worker" (kill one of this run's own workers) or "disk" (let no file
-grow). It strikes when STAGE is half done; "every" stands for each stage in turn.
+grow). It strikes when STAGE is half done; commas separate several, and "every" stands for all.
 """
 
 import os
@@ -35,8 +35,9 @@ if __name__ == "__main__":
     struck = set()
 
     def watch(event):
-        is_due = isinstance(event, Progress) and event.done >= event.total // 2
-        if is_due and stage in (event.stage, "every") and event.stage not in struck:
+        if not isinstance(event, Progress) or event.done < event.total // 2:
+            return
+        if (stage == "every" or event.stage in stage.split(",")) and event.stage not in struck:
             if fault == "worker" and Runner().client is None:
                 return
             struck.add(event.stage)

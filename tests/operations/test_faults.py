@@ -6,6 +6,7 @@ import os
 import signal
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,26 +19,50 @@ from dsplines.storage.publish import claim
 
 SABOTEUR = Path(__file__).with_name("saboteur.py")
 OPTIONS = "--method polynomial --cells 256,256 --block-cells 64 --spacing 0.5 -o out.zarr"
+#: With no method named, a survey this large is swept, and kriged around its void.
+DEFAULT_OPTIONS = "--block-cells 64 --spacing 2 -o out.zarr"
+ADAPTIVE_STAGES = "merge", "sweep", "fit", "join"
 
 
-def write_survey(folder, lift=0.0):
+def write_survey(folder, lift=0.0, void=0.0):
     """Write enough noisy points that the job works out of core and keeps its model."""
     for index in range(4):
-        x, y, noise = np.random.default_rng(index).random((3, RESUMABLE_POINTS // 4 + 1000))
+        x, y, noise = np.random.default_rng(index).random((3, RESUMABLE_POINTS // 4 + 3000))
         table = pd.DataFrame({"x": 1000 * x, "y": 1000 * y, "z": np.sin(9 * x * y) + noise + lift})
+        table = table[np.hypot(x - 0.5, y - 0.5) >= void]
         table.to_parquet(folder / f"{index}.parquet", compression=None, use_dictionary=False)
 
 
-@pytest.fixture(scope="module")
-def clean(tmp_path_factory, cli):
-    """An undisturbed run: its command, its stages and its grid."""
+def undisturbed(tmp_path_factory, cli, options, void=0.0):
+    """A run without faults: its command, its stages and its grid."""
     survey, out = tmp_path_factory.mktemp("survey"), tmp_path_factory.mktemp("clean") / "out.zarr"
-    write_survey(survey)
-    command, events = ["grid", str(survey), *OPTIONS.split()], []
+    write_survey(survey, void=void)
+    command, events = ["grid", str(survey), *options.split()], []
     with listen(events.append):
         cli("", *command, "-o", out)
     stages = dict.fromkeys(event.stage for event in events if isinstance(event, Progress))
     return command, list(stages), xr.open_zarr(out).z.to_numpy()
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory, cli):
+    return undisturbed(tmp_path_factory, cli, OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def clean_default(tmp_path_factory, cli):
+    with dask.config.set({"dsplines.small_job": 0}):
+        command, stages, grid = undisturbed(tmp_path_factory, cli, DEFAULT_OPTIONS, void=0.05)
+    assert set(stages) >= set(ADAPTIVE_STAGES)
+    return command, stages, grid
+
+
+@pytest.fixture
+def out_of_core(monkeypatch):
+    """Keep a default job of this size from staying in memory, here and in new processes."""
+    monkeypatch.setenv("DASK_DSPLINES__SMALL_JOB", "0")
+    with dask.config.set({"dsplines.small_job": 0}):
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -77,6 +102,30 @@ def test_a_job_killed_in_each_stage_resumes(clean, python, cli, earlier):
     first = next(event for event in events if isinstance(event, Progress))
     assert first.stage == stages[-1]
     assert first.done > 0
+    assert_finished(expected)
+
+
+def test_workers_killed_in_a_default_fit_change_nothing(clean_default, out_of_core, python):
+    command, _, expected = clean_default
+    stages = ",".join(ADAPTIVE_STAGES)
+    result = python(SABOTEUR, "worker", stages, *command, "--workers", 2, "--memory-limit", "1GB")
+    assert result.stdout.splitlines() == [f"struck in {stage}" for stage in ADAPTIVE_STAGES]
+    assert_finished(expected)
+
+
+def test_a_default_fit_killed_in_each_stage_resumes(
+    clean_default, out_of_core, python, cli, earlier
+):
+    command, _, expected = clean_default
+    for stage in ADAPTIVE_STAGES:
+        python(SABOTEUR, "SIGKILL", stage, *command, "--overwrite", status=-signal.SIGKILL)
+        assert earlier()
+    events = []
+    with listen(events.append):
+        assert "Resuming" in cli("", *command, "--overwrite").stderr
+    progress = [event for event in events if isinstance(event, Progress)]
+    for stage in ADAPTIVE_STAGES[:-1]:
+        assert all(event.done == event.total for event in progress if event.stage == stage)
     assert_finished(expected)
 
 
