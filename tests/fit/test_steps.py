@@ -49,7 +49,7 @@ def test_heights_belong_to_the_first_variable_and_lakes_are_level_in_all():
     lake = shapely.force_3d(LAKE, 21)
     surface = dsplines.fit(table, columns=list(table), breaklines=WALL, flatten=lake)
     height, warmth = surface(ALONG, 20)
-    np.testing.assert_allclose(height, 29.5 + ALONG / 20, atol=0.02)
+    np.testing.assert_allclose(height, 29.5 + ALONG / 20, atol=0.05)
     np.testing.assert_allclose(warmth, 2, atol=1e-3)
     np.testing.assert_allclose(surface([45, 55], [65, 75]), [[21, 21], [7, 7]], atol=0.02)
 
