@@ -11,18 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsplines.core.batch import Batch, join
+from dsplines.core.batch import FILE, ROW, Batch, join
 from dsplines.core.crs import transformer
 from dsplines.core.types import Booleans, Floats, Integers
 from dsplines.errors import InputError
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns.markers import HUGE, find_markers, is_unlikely
+from dsplines.readers.contents import WHERE
 from dsplines.readers.times.clock import rounded, time_steps
 
 #: Programs print a fill value such as -3.4028235e38 with as few as six digits.
 _PRINTED_PRECISION = 1e-5
 #: A doubtful marker that was not in the first rows stops the reading only if it is this common.
 _FEWEST_DOUBTFUL = 3
+#: What pandas calls a column of Python's own numbers.
+_NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
 @dataclass(frozen=True)
@@ -45,37 +48,31 @@ class Rows:
     faults: Mapping[str, Booleans] = field(default_factory=dict)
     #: The names in these rows that are not among the stations.
     strangers: tuple[str, ...] = ()
-
-    def take(self, rows: Integers) -> Rows:
-        """Return some of the rows, perhaps repeated."""
-
-        def taken(column: Any) -> Any:
-            return None if column is None else getattr(column, "iloc", column)[rows]
-
-        return replace(
-            self,
-            x=taken(self.x),
-            y=taken(self.y),
-            values=list(map(taken, self.values)),
-            weights=taken(self.weights),
-            time=taken(self.time),
-            covariates=list(map(taken, self.covariates)),
-            faults={reason: fault[rows] for reason, fault in self.faults.items()},
-        )
+    #: The columns that are kept, in any type, and perhaps ROW.
+    columns: Mapping[str, Any] = field(default_factory=dict)
 
     def stacked(self, times: NDArray[Any]) -> Rows:
         """Turn a column of values for each time into one column, and a column of times."""
-        count = len(self.x)
-        values = np.concatenate([as_floats(one, "values", "the data") for one in self.values])
-        sites = replace(self, values=()).take(np.tile(np.arange(count), len(times)))
-        return replace(sites, values=[values], time=np.repeat(times, count))
+        values = np.concatenate([as_floats(one, "values", WHERE) for one in self.values])
+        rows = np.tile(np.arange(len(self.x)), len(times))
+        return replace(
+            self,
+            x=taken(self.x, rows),
+            y=taken(self.y, rows),
+            weights=taken(self.weights, rows),
+            covariates=[taken(column, rows) for column in self.covariates],
+            faults={reason: fault[rows] for reason, fault in self.faults.items()},
+            columns={name: taken(column, rows) for name, column in self.columns.items()},
+            values=[values],
+            time=np.repeat(times, len(self.x)),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Cleaner:
     """Turns rows into a batch, and counts what it leaves out."""
 
-    where: str = "the data"
+    where: str = WHERE
     nodata: tuple[float, ...] = ()
     #: The CRS of the rows and the CRS to deliver, if they differ.
     reprojection: tuple[str, str] | None = None
@@ -90,6 +87,10 @@ class Cleaner:
     guessing: bool = True
     #: Numbers that look like markers, but are kept since the user has been warned of them.
     tolerated: tuple[float, ...] = ()
+    #: The input's number, if FILE is kept.
+    file: int | None = None
+    #: The records before these, where the reader counts ROW from the start of its part.
+    rows_before: int = 0
 
     def __call__(self, rows: Rows, *, known_finite: bool = False) -> Batch:
         """Clean rows. Clean float64 columns are passed on without a copy."""
@@ -118,6 +119,12 @@ class Cleaner:
                 self._is_finite(floats, "a covariate")
             faults["no covariate"] = ~np.asarray(np.isfinite(covariates).all(axis=1))
 
+        kept = {name: _as_kept(column, name, self.where) for name, column in rows.columns.items()}
+        if self.rows_before:
+            kept[ROW] = kept[ROW] + self.rows_before
+        if self.file is not None:
+            kept[FILE] = np.full(len(x), self.file, np.int64)
+
         layered = self.steps * len(rows.values) > 1
         parts = []
         for number, column in enumerate(rows.values):
@@ -130,7 +137,9 @@ class Cleaner:
             layer = None
             if layered:
                 layer = (np.zeros(len(z), np.int64) if step is None else step) + number * self.steps
-            parts.append(_without(own, [x, y, z, weights, layer, covariates]))
+            parts.append(
+                _without(own, Batch.of([x, y, z, weights, layer, covariates], columns=kept))
+            )
         # Counts that belong to rows, not to values, go in once.
         parts[0].dropped.update(Counter(parts[0].dropped) + Counter(rows.dropped))
         parts[0].classes.update(rows.classes)
@@ -173,10 +182,43 @@ class Cleaner:
         faults["zero weight"] = weights == 0
 
 
-def named_columns(rows: Rows) -> list[tuple[str, Any]]:
-    """Return x, y, the values and the covariates, each with its role."""
-    values = [("values", column) for column in rows.values]
-    return [("x", rows.x), ("y", rows.y), *values, *(("covariates", c) for c in rows.covariates)]
+def taken(column: Any, rows: Integers) -> Any:
+    """Return some of a column's rows, perhaps repeated."""
+    return None if column is None else getattr(column, "iloc", column)[rows]
+
+
+def positions(window: Sequence[slice], shape: Sequence[int]) -> Integers:
+    """Return where a window's cells are in a whole array that is flattened in C order.
+
+    >>> positions([slice(1, 3), slice(0, 2)], (3, 4))
+    array([4, 5, 8, 9])
+    """
+    found = np.zeros(1, np.int64)
+    for cut, size in zip(window, shape, strict=True):
+        found = np.add.outer(found * size, np.arange(cut.start, cut.stop)).ravel()
+    return found
+
+
+def _as_kept(column: Any, name: str, where: str) -> NDArray[Any]:
+    """Return a column as NumPy's numbers, times or text. Gaps become NaN, NaT or empty text."""
+    kind = column.dtype.kind
+    if isinstance(column.dtype, np.dtype) and kind in "fiubmMU" and not np.ma.is_masked(column):
+        return np.ascontiguousarray(column)
+    import pandas as pd
+
+    series = pd.Series(column.astype(object) if kind in "SU" else column)
+    if kind == "M":
+        return np.asarray(pd.to_datetime(series, utc=True).dt.tz_localize(None))
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError:
+        raise InputError(f"{where}: column {name!r} must hold numbers, times or text.") from None
+    cells = distinct.tolist()
+    if kind in "fiub" or pd.api.types.infer_dtype(cells) in _NUMBER_OBJECTS:
+        numbers = np.array(cells + [np.nan] * bool((codes < 0).any()))
+        return (numbers.astype(float) if numbers.dtype == object else numbers)[codes]  # type: ignore[no-any-return]
+    texts = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]
+    return np.array([*map(str, texts), ""])[codes]  # type: ignore[no-any-return]
 
 
 def as_floats(column: Any, role: str, where: str) -> Floats:
@@ -198,6 +240,23 @@ def check_numeric(dtype: Any, role: str, where: str) -> None:
     """Refuse types that NumPy would turn into floats with another meaning, such as dates."""
     if dtype.kind not in "fiubO":
         raise InputError(f"{where}: {role} must be real numbers, not {dtype}. Convert them first.")
+
+
+def is_lazy(data: Any) -> bool:
+    """Whether this is a Dask collection, or an xarray object that holds one."""
+    return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
+
+
+def check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
+    """Refuse columns that do not pair up point by point."""
+    if len(set(shapes.values())) > 1:
+        listed = ", ".join(
+            f"{name} has {shape[0] if len(shape) == 1 else shape}" for name, shape in shapes.items()
+        )
+        raise InputError(
+            f"The arrays must have the same length and shape, but {listed}. For several values "
+            "at each site, or for a lattice, pass xarray objects with named dimensions."
+        )
 
 
 def no_points_error(
@@ -240,26 +299,23 @@ def _marked(values: Floats, markers: Sequence[float]) -> Booleans:
     return found
 
 
-def _without(faults: dict[str, Booleans], arrays: list[Any]) -> Batch:
+def _without(faults: dict[str, Booleans], batch: Batch) -> Batch:
     """Drop the rows with a fault, counting each under its first."""
     dropped = {}
-    bad, total = np.zeros(len(arrays[0]) if faults else 0, dtype=bool), 0
+    bad, total = np.zeros(batch.rows if faults else 0, dtype=bool), 0
     causes = ("no station", "nodata", "not finite")
     for reason in sorted(faults, key=lambda name: (name != causes[0], name not in causes)):
         bad |= faults[reason]
         if count := int(np.count_nonzero(bad)) - total:
             dropped[reason] = count
             total += count
-    if total:
-        keep = ~bad
-        arrays = [None if array is None else array[keep] for array in arrays]
-    return Batch.of(arrays, dropped=dropped)
+    return replace(batch.subset(~bad) if total else batch, dropped=dropped)
 
 
 def read_only(batch: Batch) -> Batch:
     """Return a batch whose arrays, which may be the caller's own, cannot be changed through it."""
-    views: list[Any] = [None if array is None else array.view() for array in batch.arrays]
-    for view in views:
+    views = batch.subset(slice(None))
+    for view in (*views.arrays, *views.columns.values()):
         if view is not None:
             view.flags.writeable = False
-    return Batch.of(views, dropped=batch.dropped, classes=batch.classes, file=batch.file)
+    return replace(views, dropped=batch.dropped, classes=batch.classes, file=batch.file)

@@ -1,9 +1,48 @@
-"""What one table, file or Dataset holds, in the same terms whatever its format."""
+"""What is asked of an input, and what it holds, in the same terms whatever its format."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+from dsplines.core.batch import FILE, ROW
 from dsplines.core.layers import Layers
+from dsplines.errors import InputError
+from dsplines.options.read_options import ReadOptions
+
+#: What messages call an input that has no path.
+WHERE = "the data"
+
+
+@dataclass(frozen=True, eq=False)
+class ReadRequest(ReadOptions):
+    """The user's options, and what the caller asks for besides; see `open_points`."""
+
+    keep: tuple[str, ...] = ()
+    region: Sequence[float] | None = None
+    #: False for a table of sites, which needs only x and y.
+    with_values: bool = True
+
+    def __post_init__(self) -> None:
+        """The options were checked when they were made."""
+
+    @staticmethod
+    def of(options: ReadOptions, **asked: Any) -> "ReadRequest":
+        """Add to the user's options."""
+        given = {item.name: getattr(options, item.name) for item in fields(ReadOptions)}
+        return ReadRequest(**given, **asked)
+
+    @property
+    def kept_names(self) -> list[str]:
+        """The input's own columns among those to keep."""
+        return [name for name in self.keep if name not in (FILE, ROW)]
+
+    def refuse_names(self, what: str) -> None:
+        """Refuse to keep a column of an input that has no named ones."""
+        if self.kept_names:
+            raise InputError(
+                f"There are no named columns in {what}, so there is no {self.kept_names[0]!r}. "
+                "Give the points as a table."
+            )
 
 
 @dataclass(frozen=True)
@@ -33,6 +72,8 @@ class Contents:
     basis: str = "declaration"
     decisions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    #: Whether each of the columns that are kept holds numbers.
+    kept: dict[str, bool] = field(default_factory=dict)
 
 
 def describe_columns(columns: dict[str, Any]) -> str:

@@ -14,6 +14,7 @@ from dsplines.errors import InputError, warn
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns.heading import BadCell
 from dsplines.readers.columns.station_table import with_stations
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.files.file_set import MapTasks, open_files
 from dsplines.readers.files.listing import Entry, list_inputs
 from dsplines.readers.memory.in_memory import open_arrays, open_table
@@ -41,6 +42,7 @@ def open_points(
     by_file: bool = False,
     exclude: Sequence[Any] = (),
     region: Sequence[float] | None = None,
+    keep: Sequence[str] = (),
 ) -> PointSource:
     """Check an input and plan its pieces.
 
@@ -48,27 +50,32 @@ def open_points(
     each piece holds one file's points and says which. Folders and globs give nothing that lies in
     `exclude`. Points outside `region`, which is in the delivered CRS, may be left unread.
 
+    The batches' `columns` are those named in `keep`, which may include FILE and ROW. Keeping a
+    column never changes the points. ROW costs a pass over text files that are split, and over Dask
+    DataFrames. It counts within a layer or a member of an archive, and in C order over the cells
+    of a raster or of values with several dimensions.
+
     >>> source = open_points(([0, 1, 2], [0, 1, 0], [5.0, float("nan"), 7.0]))
     >>> [(batch.z, batch.dropped) for batch in source.pieces[0]]
     [(array([5., 7.]), {'not finite': 1})]
     """
-    options = options or ReadOptions()
     if isinstance(data, Iterator) and not hasattr(data, "read"):  # Such as Path.glob's.
         data = list(data)
     if isinstance(data, _PATH_TYPES):
         data = [data]
     if isinstance(data, tuple | list) and not data:
         raise InputError("There are no points: the list of inputs is empty.")
-    options = with_stations(options, storage_options)
+    options = with_stations(options or ReadOptions(), storage_options)
+    request = ReadRequest.of(options, keep=tuple(dict.fromkeys(keep)), region=region)
     notes: list[str] = []
     opener = partial(_open_held, data)
     if isinstance(data, tuple | list) and all(isinstance(item, _PATH_TYPES) for item in data):
         entries, notes = list_inputs(data, storage_options, exclude=exclude)
-        opener = partial(open_files, entries, map_tasks=map_tasks, by_file=by_file, region=region)
+        opener = partial(open_files, entries, map_tasks=map_tasks, by_file=by_file)
     try:
-        source = opener(options)
+        source = opener(request)
     except AmbiguousDate as error:
-        source = _in_the_order_that_fits(opener, options, error)
+        source = _in_the_order_that_fits(opener, request, error)
     source = replace(source, warnings=source.warnings + notes)
     for warning in source.warnings:
         warn(warning)
@@ -76,7 +83,7 @@ def open_points(
 
 
 def _in_the_order_that_fits(
-    opener: Callable[[ReadOptions], PointSource], options: ReadOptions, doubt: AmbiguousDate
+    opener: Callable[[ReadRequest], PointSource], options: ReadRequest, doubt: AmbiguousDate
 ) -> PointSource:
     """Read dates with the day first and with the month first. Only one may make sense of all."""
     sources = {}
@@ -90,7 +97,7 @@ def _in_the_order_that_fits(
     return replace(source, decisions=[*source.decisions, decision])
 
 
-def _open_held(data: Any, options: ReadOptions) -> PointSource:
+def _open_held(data: Any, options: ReadRequest) -> PointSource:
     if options.classes is not None:
         raise InputError("Only LAS and LAZ files have classes: leave out classes=.")
     sequence = isinstance(data, tuple | list)

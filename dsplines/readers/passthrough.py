@@ -15,9 +15,12 @@ from dsplines.errors import InputError, warn
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.crs_agreement import Agreement
-from dsplines.readers.files.by_content import file_format, prj_crs
+from dsplines.readers.files.archive import unpacked
+from dsplines.readers.files.by_content import file_format
 from dsplines.readers.files.file_access import reading
+from dsplines.readers.files.file_plan import prj_crs
 from dsplines.readers.files.listing import Entry, list_inputs
 from dsplines.storage.location import Location
 
@@ -73,7 +76,7 @@ def read_table(
     crs: Any = None,
 ) -> Table:
     """Open a file of sites. Those in a known CRS are reprojected to `crs`."""
-    options = options or ReadOptions()
+    options = ReadRequest.of(options or ReadOptions(), with_values=False)
     entries, _ = list_inputs([path], storage_options)
     if len(entries) != 1:
         raise InputError(f"{Location(path)} names {len(entries)} files: give one file of sites.")
@@ -81,8 +84,6 @@ def read_table(
     with reading(entry.location):
         kind, detail = file_format(entry)
         if kind == "zip":
-            from dsplines.readers.files.archive import unpacked
-
             entry, *others = unpacked(entry)[0]
             kind, detail = ("zip", "") if others else file_format(entry)
         opener = _OPENERS.get(kind)
@@ -114,24 +115,19 @@ def _piece(rows: Rows, cells: list[list[str]], entry: Entry) -> TablePiece:
     return TablePiece(rows.x, rows.y, cells)
 
 
-def _text(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
+def _text(entry: Entry, options: ReadRequest, kind: str) -> _Opened:
+    from dsplines.readers.formats.spreadsheet import open_sheet
     from dsplines.readers.text.reader import open_text, read_records
 
-    table = open_text(entry, options, spreadsheet=kind == "spreadsheet", with_values=False)
+    table = (open_sheet if kind == "spreadsheet" else open_text)(entry, options)
     if table is None:
         raise InputError(f"There are no points in {entry.location}.")
     stream, layout, dialect = table.stream, table.layout, table.dialect
-    width = len(dialect.names)
-
-    def to_width(row: list[str]) -> list[str]:
-        last = dialect.delimiter.join([*row[width - 1 : width], *filter(None, row[width:])])
-        return [*row[: width - 1], *[""] * (width - 1 - len(row)), last]
 
     def read() -> Iterator[TablePiece]:
         for records in read_records(stream, dialect, layout.start, None, keep_cells=True):
             if records.cells:
-                rows = (row if len(row) == width else to_width(row) for row in records.cells)
-                cells = [list(column) for column in zip(*rows, strict=True)]
+                cells = [list(column) for column in zip(*records.cells, strict=True)]
                 yield _piece(records.rows, cells, entry)
 
     return dialect.choice, dialect.names, dialect.decimal, read
@@ -155,11 +151,11 @@ def _arrow(
     return choice, [*(names[at] for at in kept), *axes], ".", read
 
 
-def _parquet(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
+def _parquet(entry: Entry, options: ReadRequest, kind: str) -> _Opened:
     from dsplines.readers.formats.parquet import choose_parquet_columns, open_parquet
 
     with open_parquet(entry.location) as file:
-        choice = choose_parquet_columns(file, options, str(entry.location), with_values=False)
+        choice = choose_parquet_columns(file, options, str(entry.location))
         names = file.schema_arrow.names
 
     def batches() -> Iterator[Any]:
@@ -169,21 +165,23 @@ def _parquet(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
     return _arrow(entry, choice, batches, names)
 
 
-def _vector(entry: Entry, options: ReadOptions, suffix: str) -> _Opened:
+def _vector(entry: Entry, options: ReadRequest, suffix: str) -> _Opened:
     from dsplines.readers.formats.vector import Features, plan_vector
 
-    plans = plan_vector(entry, options, suffix, with_values=False)
+    plans = plan_vector(entry, options, suffix)
     layers = [part for plan in plans for part in plan.parts if isinstance(part, Features)]
     if len(layers) != 1:
         raise InputError(f"{entry.location} has {len(layers)} layers of sites: export just one.")
     choice = layers[0].choice
-    return _arrow(entry, choice, layers[0].batches, list(choice.names[:-3]))
+    return _arrow(
+        entry, choice, lambda: (batch for batch, _ in layers[0].batches()), list(choice.names[:-3])
+    )
 
 
-def _las(entry: Entry, options: ReadOptions, kind: str) -> _Opened:
+def _las(entry: Entry, options: ReadRequest, kind: str) -> _Opened:
     from dsplines.readers.formats.las import plan_las
 
-    plan = plan_las(entry, replace(options, columns=None), beside=prj_crs(entry)[0])
+    (plan,) = plan_las(entry, replace(options, columns=None, with_values=True), "")
     choice = Choice(
         ("x", "y", "z"), 0, 1, (), crs=plan.contents.crs, warnings=plan.contents.warnings
     )

@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsplines.core.batch import PointSource
+from dsplines.core.batch import FILE, PointSource
 from dsplines.core.crs import metres_in
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Cleaner, Rows, as_floats
 from dsplines.readers.columns import vocabulary
 from dsplines.readers.columns.names import is_placeholder, listed, plain_name
@@ -27,7 +26,7 @@ from dsplines.readers.columns.plausibility import (
     doubts_of_sites,
     noticed_markers,
 )
-from dsplines.readers.contents import Contents, describe_columns
+from dsplines.readers.contents import Contents, ReadRequest, describe_columns
 from dsplines.readers.crs_agreement import Agreement
 from dsplines.readers.times.clock import distinct_times, rounded, time_coordinate
 
@@ -59,13 +58,13 @@ class Scan:
         return Scan(times, count, frozenset(strangers))
 
 
-def needs_scan(contents: Contents, options: ReadOptions) -> bool:
+def needs_scan(contents: Contents, options: ReadRequest) -> bool:
     """Whether all the rows must be read before the input can be settled."""
     return contents.time is not None or options.stations is not None
 
 
 def settle(
-    inputs: Sequence[Contents], samples: Sequence[Rows], scan: Scan | None, options: ReadOptions
+    inputs: Sequence[Contents], samples: Sequence[Rows], scan: Scan | None, options: ReadRequest
 ) -> tuple[PointSource, list[Cleaner]]:
     """Return a source that lacks only its pieces, and the cleaner of each input.
 
@@ -92,6 +91,7 @@ def settle(
         steps=layers.count // len(layers.names),
         time_step=options.time_step,
         guessing="none" not in options.nodata_words,
+        file=0 if FILE in options.keep else None,
     )
     sites = []
     for one, rows in zip(inputs, samples, strict=False):
@@ -170,7 +170,7 @@ def _doubts_of_files(inputs: Sequence[Contents], sites: list[NDArray[Any]]) -> l
     ]
 
 
-def _doubts_of_scan(scan: Scan | None, options: ReadOptions) -> list[str]:
+def _doubts_of_scan(scan: Scan | None, options: ReadRequest) -> list[str]:
     doubts = []
     if scan and len(scan.times) >= _FEWEST_TIMES and scan.rows < _FEWEST_READINGS * len(scan.times):
         doubts.append(
@@ -196,6 +196,9 @@ def _compare(inputs: Sequence[Contents]) -> list[str]:
                 f"{both} have different values: {first.layers.names} and {other.layers.names}. "
                 "Name the columns with columns=."
             )
+        for name, numeric in first.kept.items():
+            if other.kept.get(name, numeric) != numeric:
+                raise InputError(f"{both} differ in {name!r}: one has numbers, and the other not.")
         for name in first.layers.names:
             units = [one.layers.attributes.get(name, {}).get("units") for one in (first, other)]
             ours, theirs = map(metres_in, units)
@@ -215,7 +218,7 @@ def _compare(inputs: Sequence[Contents]) -> list[str]:
     return warnings
 
 
-def _shared_layers(inputs: Sequence[Contents], options: ReadOptions, heights: str | None) -> Layers:
+def _shared_layers(inputs: Sequence[Contents], options: ReadRequest, heights: str | None) -> Layers:
     """Return the layers, with the attributes on which all the inputs agree."""
     layers = inputs[0].layers
     attributes = {
@@ -238,7 +241,7 @@ def _shared_layers(inputs: Sequence[Contents], options: ReadOptions, heights: st
 
 
 def _joined_dimensions(
-    inputs: Sequence[Contents], layers: Layers, options: ReadOptions
+    inputs: Sequence[Contents], layers: Layers, options: ReadRequest
 ) -> tuple[Layers, list[Any]]:
     """Join the files' further dimensions. Return, for each, where its steps are among all."""
     first = inputs[0]

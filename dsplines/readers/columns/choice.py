@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from dsplines.core.batch import ROW
 from dsplines.core.layers import Layers
-from dsplines.readers.clean import Rows
+from dsplines.core.types import Integers
+from dsplines.readers.clean import Rows, taken
 from dsplines.readers.columns.angles import Notation
 from dsplines.readers.columns.geometry import vertices
 from dsplines.readers.columns.names import length_in
 from dsplines.readers.columns.stations import Join
 from dsplines.readers.contents import Contents
 from dsplines.readers.times.clock import Clock, as_times
+
+
+class KeptColumn(NamedTuple):
+    """A column that goes along with the points, under the name that it was asked for by."""
+
+    name: str
+    at: int
+    numeric: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +59,10 @@ class Choice:
     warnings: tuple[str, ...] = ()
     #: The columns that are named like a time or hold dates.
     timelike: tuple[int, ...] = ()
+    #: Being kept is no role, so it changes neither the other choices nor which rows are read.
+    kept: tuple[KeptColumn, ...] = ()
+    #: Whether ROW is kept.
+    numbered: bool = False
 
     @cached_property
     def texts(self) -> tuple[int, ...]:
@@ -58,47 +74,79 @@ class Choice:
         chosen += self.geometry[:1] if self.geometry else ()
         return tuple(dict.fromkeys([*chosen, *([self.join.key] if self.join else ())]))
 
+    @property
+    def _made(self) -> set[int]:
+        """The columns that are made from the geometry or the stations."""
+        if self.geometry:
+            return set(range(self.geometry[1], self.geometry[1] + 3))
+        return set(self.join.columns if self.join else ())
+
     @cached_property
     def numbers(self) -> tuple[int, ...]:
         """The table's own columns that are needed as numbers."""
-        made = {*self.texts, *(self.join.columns if self.join else ()), None}
-        made |= set(range(self.geometry[1], self.geometry[1] + 3)) if self.geometry else set()
+        others = {*self.texts, *self._made}
         parts = [at for notation in self.notations for at in (notation.minutes, notation.seconds)]
         chosen = [self.x, self.y, *self.values, self.weights, *dict(self.covariates).values()]
         return tuple(
-            at for at in dict.fromkeys(chosen + parts) if at is not None and at not in made
+            at for at in dict.fromkeys(chosen + parts) if at is not None and at not in others
         )
 
     @cached_property
     def used(self) -> tuple[int, ...]:
-        """All the table's own columns that are needed."""
+        """All the table's own columns that have a role."""
         return (*self.numbers, *self.texts)
 
-    def rows(self, columns: Mapping[int, Any]) -> Rows:
-        """Make rows of the `used` columns, keyed by position. It may raise `BadCell`."""
+    @cached_property
+    def only_kept(self) -> tuple[int, ...]:
+        """The table's own columns that are kept, and have no role."""
+        return tuple(sorted({column.at for column in self.kept} - {*self.used, *self._made}))
+
+    @property
+    def needed(self) -> tuple[int, ...]:
+        """All the table's own columns that must be read."""
+        return (*self.used, *self.only_kept)
+
+    def rows(self, columns: Mapping[int, Any], records: int | Integers = 0) -> Rows:
+        """Make rows of the `needed` columns, keyed by position. It may raise `BadCell`.
+
+        `records` is the number in the input of each of these records, or of the first.
+        """
         table = dict(columns)
-        time = None
-        if self.clock:
-            time = self.clock.convert([table[at] for at in self.clock.columns])
-        rows = Rows(None, None, (), time=time)
+        kept: dict[str, Any] = {}
+        if self.numbered:
+            count = len(table[self.used[0]])
+            kept[ROW] = records if np.ndim(records) else records + np.arange(count, dtype=np.int64)
+        time = self.clock.convert([table[at] for at in self.clock.columns]) if self.clock else None
+        faults = {}
+        strangers: tuple[str, ...] = ()
         if self.join:
             found, strangers = self.join.look_up(table[self.join.key])
             table |= {at: column[found] for at, column in self.join.columns.items()}
-            rows = replace(rows, faults={"no station": found < 0}, strangers=strangers)
-        if self.geometry:
+            faults["no station"] = found < 0
+        elif self.geometry:
             points, features = vertices(table.pop(self.geometry[0]))
-            table = {at: _taken(column, features) for at, column in table.items()}
+            table = {at: taken(column, features) for at, column in table.items()}
             table |= dict(enumerate(points.T, self.geometry[1]))
-            rows = rows.take(features)
+            time = taken(time, features)
+            kept = {name: column[features] for name, column in kept.items()}
+        for name, at, numeric in self.kept:
+            kept[name] = table[at]
+            if numeric and at in self.texts:  # A year or a station's number may be read as text.
+                import pandas as pd
+
+                kept[name] = pd.to_numeric(table[at], errors="coerce")
         for at, notation in zip((self.x, self.y), self.notations, strict=True):
             table[at] = notation.convert(table, at, self.names[at])
-        rows = replace(
-            rows,
-            x=table[self.x],
-            y=table[self.y],
-            values=[table[at] for at in self.values],
-            weights=None if self.weights is None else table[self.weights],
+        rows = Rows(
+            table[self.x],
+            table[self.y],
+            [table[at] for at in self.values],
+            None if self.weights is None else table[self.weights],
+            time,
             covariates=[table[at] for _, at in self.covariates],
+            faults=faults,
+            strangers=strangers,
+            columns=kept,
         )
         return rows.stacked(as_times(*self.dates)) if self.dates else rows
 
@@ -132,8 +180,5 @@ class Choice:
             basis=self.basis,
             decisions=self.decisions,
             warnings=self.warnings,
+            kept={column.name: column.numeric for column in self.kept},
         )
-
-
-def _taken(column: Any, rows: Any) -> Any:
-    return column.iloc[rows] if hasattr(column, "iloc") else column[rows]

@@ -1,6 +1,7 @@
 """The first step of reading: a table's columns, with whatever the source declares about them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from dsplines.errors import InputError
@@ -35,3 +36,12 @@ class BadCell(InputError):
     def __init__(self, message: str, row: int = 0) -> None:
         super().__init__(message)
         self.row = row
+
+
+@contextmanager
+def bad_cells(place: str) -> Iterator[None]:
+    """Start the message of a bad cell with its place."""
+    try:
+        yield
+    except BadCell as error:
+        raise type(error)(f"{place}{error}") from None

@@ -11,7 +11,7 @@ import numpy as np
 from dsplines.core.crs import crs_name, parse_crs, transformer
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
-from dsplines.readers.clean import Rows, as_floats, named_columns
+from dsplines.readers.clean import Rows, as_floats
 from dsplines.readers.columns import vocabulary
 from dsplines.readers.columns.markers import Marker, find_markers
 from dsplines.readers.columns.names import plain_name
@@ -30,9 +30,11 @@ _EASTINGS, _NORTHINGS = (1e5, 9e5), (1e6, 1e7)
 
 def noticed_markers(rows: Rows, contents: Contents) -> Iterator[tuple[str, Marker]]:
     """Yield each number that looks like a marker of missing values, with its column's name."""
-    names = [contents.columns["x"], contents.columns["y"], *contents.columns["values"]]
-    names = names[: 2 + len(rows.values)] + ["a covariate"] * len(rows.covariates)
-    for name, (role, column) in zip(names, named_columns(rows), strict=True):
+    names = contents.columns
+    columns = [("x", names["x"], rows.x), ("y", names["y"], rows.y)]
+    columns += [("values", *pair) for pair in zip(names["values"], rows.values, strict=False)]
+    columns += [("covariates", "a covariate", column) for column in rows.covariates]
+    for role, name, column in columns:
         for marker in find_markers(as_floats(column, role, contents.where))[0]:
             if marker.sure or role == "values":
                 yield name, marker

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsplines.core.batch import ROW
 from dsplines.core.crs import parse_crs
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns import vocabulary
 from dsplines.readers.columns.angles import Notation, find_notation, lettered_axes, minute_columns
-from dsplines.readers.columns.choice import Choice
+from dsplines.readers.columns.choice import Choice, KeptColumn
 from dsplines.readers.columns.geometry import WKT, has_heights
 from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.names import (
@@ -28,12 +28,13 @@ from dsplines.readers.columns.names import (
     words_of,
 )
 from dsplines.readers.columns.stations import Join
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.times.time_columns import dated_columns, find_clock, timelike_columns
 
 
-def choose_columns(heading: Heading, options: ReadOptions, *, with_values: bool = True) -> Choice:
+def choose_columns(heading: Heading, options: ReadRequest) -> Choice:
     """Give the columns their roles, or say which option would."""
-    return _Chooser(heading, options).choose(with_values)
+    return _Chooser(heading, options).choose()
 
 
 def choose_values(
@@ -53,7 +54,7 @@ def choose_values(
 class _Chooser:
     """Settles the roles one after another, and keeps the reasons."""
 
-    def __init__(self, heading: Heading, options: ReadOptions) -> None:
+    def __init__(self, heading: Heading, options: ReadRequest) -> None:
         self.options, self.where = options, heading.where
         self.heading = _with_wkt(heading) if options.stations is None else heading
         self.decisions: list[str] = []
@@ -73,8 +74,8 @@ class _Chooser:
         #: The columns that have a role, or can have none.
         self.taken: set[int] = set()
 
-    def choose(self, with_values: bool) -> Choice:
-        options, names = self.options, self.names
+    def choose(self) -> Choice:
+        options, names, with_values = self.options, self.names, self.options.with_values
         given = self._given()
         weights = None if options.weight_column is None else self._find(options.weight_column)
         for at in (*given, weights, *(self.clock.columns if self.clock else ())):
@@ -119,7 +120,17 @@ class _Chooser:
             tuple(self.decisions),
             tuple(self.warnings),
             timelike_columns(self.heading),
+            tuple(self._kept(name, uses_geometry) for name in options.kept_names),
+            ROW in options.keep,
         )
+
+    def _kept(self, name: str, uses_geometry: bool) -> KeptColumn:
+        at = self._find(name)
+        if at == self.heading.geometry or (at >= self.made and not (uses_geometry or self.join)):
+            raise InputError(
+                f"{self.where}: {name!r} is geometry, not a column of numbers or text."
+            )
+        return KeptColumn(name, at, self.numeric[at])
 
     def _find(self, wanted: str | int) -> int:
         return find_column(wanted, self.names, self.where)

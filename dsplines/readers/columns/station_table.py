@@ -11,11 +11,11 @@ import numpy as np
 from dsplines.core.types import Floats
 from dsplines.errors import InputError, warn
 from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import as_floats
+from dsplines.readers.clean import as_floats, is_lazy
 from dsplines.readers.columns.roles import choose_columns
 from dsplines.readers.columns.stations import Stations
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.memory.in_memory import table_columns
-from dsplines.readers.memory.lengths import is_lazy
 from dsplines.readers.passthrough import read_table
 from dsplines.readers.text.grammar import is_missing, number, trim
 from dsplines.storage.location import Location
@@ -49,7 +49,7 @@ def _read(table: Any, options: ReadOptions, storage_options: dict[str, Any] | No
     heading, columns = table_columns(
         table.to_pandas() if hasattr(table, "to_pandas") else table, where
     )
-    choice = choose_columns(heading, options, with_values=False)
+    choice = choose_columns(heading, ReadRequest.of(options, with_values=False))
     rows = choice.rows({at: columns[at] for at in choice.used})
     _check_size(len(rows.x), where)
     if len({len(rows.x), *map(len, columns)}) > 1:

@@ -69,7 +69,6 @@ LABELS = _words(
     "pid gid oid ogcfid site siteid siteno row shapeleng shapelength shapearea trackfid "
     "tracksegid tracksegpointid routefid routepointid tessellate extrude visibility draworder"
 ) | {""}
-GEOMETRIES = _words("wkt geometry geom thegeom wktgeom shape geomwkt")
 PARAMETERS = _words("parameter param variable analyte element quantity characteristicname")
 #: What programs call the columns of a file without a header.
 PLACEHOLDER = r"[a-z]?|(column|col|field|var|v|x|f|unnamed)?\d+"
@@ -103,15 +102,8 @@ TIME_PARTS = {
 #: The starts of the months' names in English, German, French, Spanish, Italian and Dutch.
 MONTHS = [
     *("jan|ene|gen", "feb|fev", "mar|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei"),
-    *(
-        "jun|juin|giu",
-        "jul|juil|lug",
-        "aug|aou|ago",
-        "sep|set",
-        "oct|okt|ott",
-        "nov",
-        "dec|dez|dic",
-    ),
+    *("jun|juin|giu", "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott", "nov"),
+    "dec|dez|dic",
 ]
 
 #: A cell of the row of units under a header, besides the lengths.

@@ -8,6 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from dsplines.core.batch import ROW
 from dsplines.errors import InputError
 from dsplines.readers.columns.stations import Stations
 
@@ -15,15 +16,16 @@ from dsplines.readers.columns.stations import Stations
 NO_STATION = "no station"
 
 
-def unragged(dataset: xr.Dataset, where: str) -> xr.Dataset:
-    """Repeat the variables of each station or profile for each of its observations."""
+def unragged(dataset: xr.Dataset, where: str, numbered: bool) -> xr.Dataset:
+    """Repeat the variables of each station or profile for each of its observations.
+
+    If `numbered` and some observations are left out, the variable ROW says where the others were.
+    """
     for attribute in ("instance_dimension", "sample_dimension"):
         for name in [name for name, item in dataset.variables.items() if attribute in item.attrs]:
             variable = dataset.variables[name]
-            numbers, other = (
-                np.nan_to_num(variable.values, nan=-1).astype(np.int64),
-                variable.attrs[attribute],
-            )
+            numbers = np.nan_to_num(variable.values, nan=-1).astype(np.int64)
+            other = variable.attrs[attribute]
             if variable.ndim != 1 or other not in dataset.sizes:
                 raise InputError(f"{where}: {name!r} does not describe a ragged array.")
             dataset, own = dataset.drop_vars([name]), variable.dims[0]
@@ -36,10 +38,11 @@ def unragged(dataset: xr.Dataset, where: str) -> xr.Dataset:
             else:
                 instances, samples = other, own
                 known = (numbers >= 0) & (numbers < dataset.sizes[other])
-                dataset, index = (
-                    dataset if known.all() else dataset.isel({own: known}),
-                    numbers[known],
-                )
+                index = numbers[known]
+                if not known.all():
+                    if numbered and ROW not in dataset.variables:
+                        dataset = dataset.assign_coords({ROW: (own, np.arange(len(known)))})
+                    dataset = dataset.isel({own: known})
             # What describes a station is no reading, although it now has a row for each.
             described = [
                 key for key, item in dataset.data_vars.items() if item.dims == (instances,)
@@ -52,12 +55,8 @@ def unragged(dataset: xr.Dataset, where: str) -> xr.Dataset:
 def series_time(dataset: xr.Dataset) -> Hashable | None:
     """Return the time of a Dataset that declares itself to be time series at stations."""
     roles = [str(item.attrs.get("cf_role")) for item in dataset.variables.values()]
-    if (
-        str(dataset.attrs.get("featureType")).lower() != "timeseries"
-        and "timeseries_id" not in roles
-    ):
-        return None
-    return time_variable(dataset, scalar=False)
+    declared = str(dataset.attrs.get("featureType")).lower() == "timeseries"
+    return time_variable(dataset, scalar=False) if declared or "timeseries_id" in roles else None
 
 
 def time_variable(dataset: xr.Dataset, *, scalar: bool) -> Hashable | None:

@@ -9,9 +9,9 @@ from typing import Any
 
 import xarray as xr
 
-from dsplines.errors import InputError, require
-from dsplines.options.read_options import ReadOptions
+from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.datasets.cf_decoding import decoded
 from dsplines.readers.datasets.xarray_points import Window, windows
 from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
@@ -29,7 +29,7 @@ class _StoredWindow:
     """A window of a NetCDF file or a Zarr store."""
 
     entry: Entry
-    options: ReadOptions
+    options: ReadRequest
     selection: Selection
     window: Window
     rows: int
@@ -44,7 +44,7 @@ class _StoredWindow:
         yield self.selection.rows(variables, self.window)
 
 
-def plan_arrays(entry: Entry, options: ReadOptions) -> FilePlan:
+def plan_arrays(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     """Plan a NetCDF file or a Zarr store from its metadata."""
     where = str(entry.location)
     with _opened(entry) as stored:
@@ -55,7 +55,7 @@ def plan_arrays(entry: Entry, options: ReadOptions) -> FilePlan:
         _StoredWindow(entry, options, selection, window, rows)
         for window, rows in windows(selection, chunks)
     ]
-    return FilePlan(entry.location, parts, contents, slow=True)
+    return [FilePlan(entry.location, parts, contents, slow=True)]
 
 
 @contextmanager
@@ -64,30 +64,24 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
     if entry.is_store:
         store: Any = location.zarr_store(read_only=True)
         _refuse_pickles(store, entry)
-        settings: dict[str, Any] = {
-            "cache": False,
-            "decode_times": False,
-            "decode_timedelta": False,
-        }
+        settings: Any = dict.fromkeys(("cache", "decode_times", "decode_timedelta"), False)
         with xr.open_dataset(store, engine="zarr", consolidated=False, **settings) as dataset:
             # Zarr lists its arrays in an order that changes from one opening to the next.
             order = sorted(dataset.variables, key=str)
             variables = {name: dataset.variables[name] for name in order}
-            yield decoded(
-                xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords)),
-                times=True,
-            )
+            ordered = xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
+            yield decoded(ordered, times=True)
         return
-    netcdf = require("netCDF4", "netcdf", f"Reading {location}")
+    import netCDF4
     from dask.utils import SerializableLock
 
     # The NetCDF library is not safe on two threads, and xarray locks only its reads of arrays.
     with SerializableLock("dsplines-netcdf"), ExitStack() as stack:
         if location.is_local:
-            file = netcdf.Dataset(location.path)
+            file = netCDF4.Dataset(location.path)
         else:
             with open_file(location) as remote:
-                file = netcdf.Dataset("remote.nc", memory=remote.read())
+                file = netCDF4.Dataset("remote.nc", memory=remote.read())
         stack.callback(file.close)
         _check_length(entry, file)
         dataset = _flattened(file, entry)
@@ -98,7 +92,7 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
             # Masking would make floats of them, which cannot count nanoseconds.
             ticks = kind == "i8" and " since " in str(variable.attrs.get("units"))
             if kind in _FILLED_TYPES and not (stated or ticks) and name not in dataset.dims:
-                variable.attrs["_FillValue"] = variable.dtype.type(netcdf.default_fillvals[kind])
+                variable.attrs["_FillValue"] = variable.dtype.type(netCDF4.default_fillvals[kind])
         yield decoded(dataset, times=True)
 
 

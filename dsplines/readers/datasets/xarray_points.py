@@ -16,11 +16,10 @@ import xarray as xr
 
 from dsplines.core.batch import BATCH_ROWS, Batch, Piece, PointSource
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Cleaner
+from dsplines.readers.clean import Cleaner, check_shapes, is_lazy
+from dsplines.readers.contents import WHERE, ReadRequest
 from dsplines.readers.datasets.cf_decoding import decoded
 from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
-from dsplines.readers.memory.lengths import WHERE, check_shapes, is_lazy
 from dsplines.readers.settling import Scan, needs_scan, settle
 from dsplines.readers.times.clock import distinct_times, rounded
 
@@ -34,13 +33,13 @@ class _HeldWindow:
     dataset: xr.Dataset
     selection: Selection
     window: Window
-    screen: Cleaner
+    cleaner: Cleaner
     rows: int
     slow: bool = False
     file: int | None = None
 
     def __iter__(self) -> Iterator[Batch]:
-        yield self.screen(self.selection.rows(self.dataset.variables, self.window))
+        yield self.cleaner(self.selection.rows(self.dataset.variables, self.window))
 
 
 def as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
@@ -58,7 +57,7 @@ def as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
 
 
 def open_labelled(
-    data: Any, options: ReadOptions, named: Sequence[str] | None = None
+    data: Any, options: ReadRequest, named: Sequence[str] | None = None
 ) -> PointSource:
     """Open a Dataset, a DataArray, or (x, y, z) DataArrays; see `select_variables` for `named`."""
     if isinstance(data, tuple | list):
@@ -80,8 +79,7 @@ def open_labelled(
     samples = [selection.rows(parts[0].variables, cuts[0][0])] if cuts else []
     scan = None
     if needs_scan(contents, options):
-        times = selection.times(bare.variables) if selection.clock else np.empty(0)
-        found = distinct_times([rounded(times, options.time_step)])
+        found = distinct_times([rounded(selection.times(bare.variables), options.time_step)])
         scan = Scan(found, math.prod(selection.sizes.values()), frozenset(selection.strangers))
     source, (cleaner,) = settle([contents], samples, scan, options)
     if not cuts:
@@ -94,8 +92,8 @@ def open_labelled(
 
 
 def _with_arrays(
-    dataset: xr.Dataset, options: ReadOptions, named: Sequence[str] | None
-) -> tuple[xr.Dataset, ReadOptions]:
+    dataset: xr.Dataset, options: ReadRequest, named: Sequence[str] | None
+) -> tuple[xr.Dataset, ReadRequest]:
     """Make the arrays of weights and of covariates variables of the Dataset."""
     arrays = {f"covariate {name}": array for name, array in options.covariate_arrays.items()}
     covariates = (options.covariates or {}) | {
@@ -142,12 +140,12 @@ def windows(selection: Selection, chunks: dict[Hashable, int]) -> list[tuple[Win
     ]
 
 
-def _delayed(dataset: xr.Dataset, selection: Selection, screen: Cleaner) -> list[Any]:
+def _delayed(dataset: xr.Dataset, selection: Selection, cleaner: Cleaner) -> list[Any]:
     """Return a delayed batch for each chunk of a Dataset that Dask holds."""
     import dask.array
     from dask.delayed import delayed
 
-    from dsplines.readers.memory.dask_columns import common_chunks, to_blocks
+    from dsplines.readers.memory.dask_columns import chunk_windows, common_chunks, to_blocks
 
     dimensions = list(selection.sizes)
     lazy = [variable for variable in dataset.variables.values() if variable.chunks is not None]
@@ -164,19 +162,19 @@ def _delayed(dataset: xr.Dataset, selection: Selection, screen: Cleaner) -> list
         if variable.chunks is None:
             array = dask.array.from_array(variable.values, chunks=own, name=False)
         blocks[name] = to_blocks(array, own)
-    edges = {name: np.cumsum([0, *sizes]).tolist() for name, sizes in chunks.items()}
     layout = {name: variable.dims for name, variable in dataset.variables.items()}
-    settings = delayed((selection, screen, layout), traverse=False)
+    settings = delayed((selection, cleaner, layout), traverse=False)
     batches = []
-    for index in np.ndindex(*(len(sizes) for sizes in chunks.values())):
+    cuts = list(chunks.values())
+    for index, slices in zip(np.ndindex(*map(len, cuts)), chunk_windows(cuts), strict=True):
         at = dict(zip(dimensions, index, strict=True))
-        window = {name: slice(*edges[name][place : place + 2]) for name, place in at.items()}
+        window = dict(zip(dimensions, slices, strict=True))
         arrays = {name: blocks[name][tuple(at[d] for d in layout[name])] for name in blocks}
         batches.append(delayed(_block_batch)(settings, arrays, window))
     return batches
 
 
 def _block_batch(settings: tuple[Selection, Cleaner, Any], arrays: Any, window: Window) -> Batch:
-    selection, screen, layout = settings
+    selection, cleaner, layout = settings
     variables = {name: xr.Variable(layout[name], array) for name, array in arrays.items()}
-    return screen(selection.rows(variables, window))
+    return cleaner(selection.rows(variables, window))

@@ -11,17 +11,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dsplines.core.batch import ROW
 from dsplines.core.crs import metres_in, parse_crs
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Rows, check_numeric
+from dsplines.readers.clean import Rows, check_numeric, positions
 from dsplines.readers.columns.angles import Notation
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.columns.heading import BadCell, Heading
+from dsplines.readers.columns.heading import Heading, bad_cells
 from dsplines.readers.columns.names import find_column
 from dsplines.readers.columns.roles import choose_columns, choose_values
-from dsplines.readers.contents import Contents
+from dsplines.readers.contents import Contents, ReadRequest
 from dsplines.readers.datasets.cf_decoding import bad_flags, grid_mapping, valid_range
 from dsplines.readers.datasets.cf_layouts import (
     NO_STATION,
@@ -53,16 +53,12 @@ _STALE = {
 class Selection:
     """The chosen variables of a Dataset."""
 
-    x: Hashable
-    y: Hashable
-    values: tuple[Hashable, ...]
-    weights: Hashable | None
-    covariates: tuple[Hashable, ...]
-    #: How the time that sorts the sites into layers is made, as in a long table, and from what.
-    clock: Clock | None
-    time: tuple[Hashable, ...]
-    #: The sizes of all the dimensions, the further ones first.
-    sizes: dict[Hashable, int]
+    choice: Choice
+    #: The names of all the variables, by their positions in the choice.
+    keys: Sequence[Hashable]
+    #: The sizes of the values' dimensions, in their own order.
+    shape: dict[Hashable, int]
+    #: The dimensions whose steps are layers.
     further: tuple[Hashable, ...]
     #: What x and y are multiplied by, from radians or to the unit of the CRS.
     factors: tuple[float, float]
@@ -74,25 +70,39 @@ class Selection:
     strangers: tuple[str, ...]
 
     @property
+    def values(self) -> list[Hashable]:
+        """The variables that are fitted."""
+        return [self.keys[at] for at in self.choice.values]
+
+    @property
     def sites(self) -> tuple[Hashable, ...]:
         """The dimensions that number the sites."""
-        return tuple(name for name in self.sizes if name not in self.further)
+        return tuple(name for name in self.shape if name not in self.further)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The sizes of all the dimensions, the further ones first."""
+        return {name: self.shape[name] for name in (*self.further, *self.sites)}
+
+    @property
+    def time(self) -> list[Hashable]:
+        """The variables whose time sorts the sites into layers, as in a long table."""
+        return [self.keys[at] for at in self.choice.clock.columns] if self.choice.clock else []
 
     @property
     def names(self) -> list[Hashable]:
         """All the variables that are read."""
-        names = [self.x, self.y, *self.values, self.weights, *self.time, *self.covariates]
+        names = [self.keys[at] for at in self.choice.needed]
         names += [flag for flags in self.flags.values() for flag in flags]
-        names += [NO_STATION] * bool(self.strangers)
-        return [name for name in dict.fromkeys(names) if name is not None]
+        names += [NO_STATION] * bool(self.strangers) + [ROW] * (ROW in self.keys)
+        return list(dict.fromkeys(names))
 
     def times(self, variables: Mapping[Any, xr.Variable]) -> NDArray[Any]:
         """Convert the time, from variables that have one shape."""
-        assert self.clock is not None
-        try:
-            return self.clock.convert([variables[name].values.reshape(-1) for name in self.time])
-        except BadCell as error:
-            raise type(error)(f"In {self.time[0]!r}, {error}") from None
+        if (clock := self.choice.clock) is None:
+            return np.empty(0)
+        with bad_cells(f"In {self.time[0]!r}, "):
+            return clock.convert([variables[name].values.reshape(-1) for name in self.time])
 
     def rows(self, variables: Mapping[Any, xr.Variable], window: Mapping[Hashable, slice]) -> Rows:
         """Flatten variables that have been cut to a window."""
@@ -111,33 +121,31 @@ class Selection:
                 values = np.where(np.isin(flat(variables[flag]), bad), np.nan, values)
             return values
 
-        step = xr.Variable((), np.int64(0))
-        for name in self.further:
-            along = xr.Variable([name], np.arange(window[name].start, window[name].stop))
-            step = step * self.sizes[name] + along
+        def position(along: Sequence[Hashable]) -> NDArray[Any]:
+            found = positions([window[name] for name in along], [self.shape[n] for n in along])
+            return flat(xr.Variable(along, found.reshape([sizes[name] for name in along])))
+
+        records: Any = 0
+        if self.choice.numbered:
+            records = flat(variables[ROW]) if ROW in self.keys else position(list(self.shape))
+        with bad_cells(f"In {next(iter(self.time), None)!r}, "):
+            rows = self.choice.rows(
+                {at: valid(self.keys[at]) for at in self.choice.needed}, records
+            )
         x, y = (
-            flat(variables[name]) if factor == 1 else flat(variables[name]) * np.float64(factor)
-            for name, factor in zip((self.x, self.y), self.factors, strict=True)
+            axis if factor == 1 else axis * np.float64(factor)
+            for axis, factor in zip((rows.x, rows.y), self.factors, strict=True)
         )
-        times = {name: xr.Variable(["row"], flat(variables[name])) for name in self.time}
-        return Rows(
-            x,
-            y,
-            list(map(valid, self.values)),
-            None if self.weights is None else valid(self.weights),
-            self.times(times) if times else None,
-            flat(step) if self.further else None,
-            covariates=list(map(valid, self.covariates)),
-            faults={NO_STATION: flat(variables[NO_STATION])} if self.strangers else {},
-            strangers=self.strangers,
-        )
+        step = position(self.further) if self.further else None
+        faults = {NO_STATION: flat(variables[NO_STATION])} if self.strangers else {}
+        return replace(rows, x=x, y=y, step=step, faults=faults, strangers=self.strangers)
 
 
 def prepared(
-    dataset: xr.Dataset, options: ReadOptions, where: str
-) -> tuple[xr.Dataset, ReadOptions]:
+    dataset: xr.Dataset, options: ReadRequest, where: str
+) -> tuple[xr.Dataset, ReadRequest]:
     """Return a Dataset in which every reading has its site, and the options to choose from it."""
-    dataset = with_wrf_times(unragged(dataset, where))
+    dataset = with_wrf_times(unragged(dataset, where, ROW in options.keep))
     if options.stations is None:
         return dataset, options
     dataset, added, strangers = with_stations_joined(dataset, options.stations, where)
@@ -153,7 +161,7 @@ def prepared(
 
 
 def select_variables(
-    dataset: xr.Dataset, options: ReadOptions, where: str, named: Sequence[str] | None = None
+    dataset: xr.Dataset, options: ReadRequest, where: str, named: Sequence[str] | None = None
 ) -> tuple[Selection, Contents]:
     """Choose x, y and the values, and describe the layers that they make.
 
@@ -168,8 +176,7 @@ def select_variables(
     for at in choice.numbers:
         check_numeric(variables[at].dtype, choice.names[at], where)
     choice, further = _arrange(dataset, choice, by_dimension, options, where)
-    spanned = dict.fromkeys(name for at in choice.values for name in variables[at].dims)
-    sizes = {name: dataset.sizes[name] for name in (*further, *spanned)}
+    sizes = {name: dataset.sizes[name] for at in choice.values for name in variables[at].dims}
     if 0 in sizes.values():
         raise InputError(f"There are no points in {where}: its sizes are {sizes}.")
 
@@ -184,13 +191,8 @@ def select_variables(
     ranges = {keys[at]: valid_range(variables[at]) for at in choice.numbers[2:]}
     flags = {name: _flags_of(dataset, name) for name in values}
     selection = Selection(
-        keys[choice.x],
-        keys[choice.y],
-        values,
-        None if choice.weights is None else keys[choice.weights],
-        tuple(keys[at] for _, at in choice.covariates),
-        choice.clock,
-        tuple(keys[at] for at in choice.clock.columns) if choice.clock else (),
+        choice,
+        keys,
         sizes,
         further,
         factors,
@@ -200,7 +202,7 @@ def select_variables(
     )
     contents = choice.contents(where)
     decisions = [
-        f"x is {selection.x!r} and y is {selection.y!r}, and the values are "
+        f"x is {keys[choice.x]!r} and y is {keys[choice.y]!r}, and the values are "
         f"{', '.join(map(repr, values))}: by columns=, their attributes or their names."
     ]
     decisions += [f"Each step along {name!r} is a surface." for name in (*further, *selection.time)]
@@ -212,6 +214,8 @@ def select_variables(
     ]
     if factors != (1, 1):
         decisions.append(f"x and y are multiplied by {factors[0]:g}, from {x.attrs.get('units')}.")
+    # A scalar is the same for every reading, so it cannot tell them apart.
+    varying = {name for name, variable in dataset.variables.items() if variable.ndim}
     unused = contents.unused_time
     moment = None if further or choice.clock else time_variable(dataset, scalar=True)
     return selection, replace(
@@ -219,18 +223,10 @@ def select_variables(
         layers=_layers(dataset, selection, keep_names=named is not None),
         crs=crs,
         geographic=geographic,
-        unused_time=None
-        if further or unused not in dataset.variables or not dataset[unused].ndim
-        else unused,
+        unused_time=unused if unused in varying and not further else None,
         moment=None if moment is None else (str(moment), str(dataset[moment].values)[:19]),
-        spare=tuple(
-            name for name in contents.spare if name in dataset.variables and dataset[name].ndim
-        ),
-        spare_times=tuple(
-            name
-            for name in contents.spare_times
-            if name in dataset.variables and dataset[name].ndim
-        ),
+        spare=tuple(name for name in contents.spare if name in varying),
+        spare_times=tuple(name for name in contents.spare_times if name in varying),
         basis=choice.basis if choice.basis != "option" or options.columns else "declaration",
         decisions=tuple(decisions),
         warnings=(*choice.warnings, *warnings),
@@ -238,7 +234,7 @@ def select_variables(
 
 
 def _arrange(
-    dataset: xr.Dataset, choice: Choice, by_dimension: Any, options: ReadOptions, where: str
+    dataset: xr.Dataset, choice: Choice, by_dimension: Any, options: ReadRequest, where: str
 ) -> tuple[Choice, tuple[Hashable, ...]]:
     """Settle which dimensions number the sites. Return the choice with its time, and the rest."""
     variables = list(dataset.variables.values())
@@ -253,11 +249,8 @@ def _arrange(
             time = time_variable(dataset, scalar=False)
         elif (series := series_time(dataset)) is not None:
             # Where all the stations share their times, these are a dimension already.
-            time = (
-                series
-                if sites.keys() & set(dataset[series].dims) or series not in spanned
-                else None
-            )
+            is_dimension = series in spanned and not sites.keys() & set(dataset[series].dims)
+            time = None if is_dimension else series
     if by_dimension is not None and sites.keys() <= {by_dimension}:
         time = by_dimension  # One row for each observation, indexed by its time: a long table.
     else:
@@ -272,7 +265,7 @@ def _arrange(
             f"{where}: the values must have the dimensions of {choice.names[choice.x]!r} and "
             f"{choice.names[choice.y]!r}, which are {tuple(sites)}; they have {tuple(spanned)}."
         )
-    for at in choice.used:
+    for at in choice.needed:
         if not set(variables[at].dims) <= spanned.keys():
             raise InputError(
                 f"{where}: {choice.names[at]!r} has dimensions {variables[at].dims}, "
@@ -293,13 +286,9 @@ def _factor(axis: xr.Variable, geographic: bool, crs: Any) -> float:
     """Return what turns an axis into degrees, or into the unit of its CRS."""
     units = str(axis.attrs.get("units")).lower()
     if geographic:
-        return (
-            180 / np.pi
-            if units.startswith("rad")
-            else -1
-            if units.endswith(("west", "south"))
-            else 1
-        )
+        if units.startswith("rad"):
+            return 180 / np.pi
+        return -1 if units.endswith(("west", "south")) else 1
     metres = metres_in(units)
     if not metres or crs is None or not parse_crs(crs).is_projected:
         return 1
@@ -331,7 +320,7 @@ def _describes_others(dataset: xr.Dataset) -> set[Hashable]:
 
 
 def _choose(
-    dataset: xr.Dataset, options: ReadOptions, where: str, named: Sequence[str] | None
+    dataset: xr.Dataset, options: ReadRequest, where: str, named: Sequence[str] | None
 ) -> Choice:
     names = [str(key) for key in dataset.variables]
     variables = list(dataset.variables.values())
@@ -345,7 +334,7 @@ def _choose(
         return replace(choice, notations=(Notation(), Notation()))
     if options.columns is None:
         options = replace(options, columns=_marked_axes(names, variables))
-    choice = choose_columns(heading, options, with_values=False)
+    choice = choose_columns(heading, replace(options, with_values=False))
     choice = replace(choice, notations=(Notation(), Notation()))
     if named:
         return replace(choice, values=tuple(find_column(name, names, where) for name in named))
@@ -388,9 +377,10 @@ def _layers(dataset: xr.Dataset, selection: Selection, keep_names: bool) -> Laye
     single = len(selection.values) == 1 and not keep_names
     names = ("z",) if single else tuple(str(name) for name in selection.values)
     sources: dict[str, Hashable] = dict(zip(names, selection.values, strict=True))
-    axes = (str(selection.x), str(selection.y)) if keep_names else ("x", "y")
+    x, y = selection.keys[selection.choice.x], selection.keys[selection.choice.y]
+    axes = (str(x), str(y)) if keep_names else ("x", "y")
     if keep_names:
-        sources |= dict(zip(axes, (selection.x, selection.y), strict=True))
+        sources |= dict(zip(axes, (x, y), strict=True))
     dimensions = {}
     for name in selection.further:
         if name in (*axes, *names):

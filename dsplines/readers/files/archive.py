@@ -4,7 +4,7 @@ import zipfile
 
 from dsplines.errors import InputError
 from dsplines.readers.files.file_access import Member, open_file
-from dsplines.readers.files.file_names import choose_files, is_hidden, sidecar_names
+from dsplines.readers.files.known_formats import choose_files, is_hidden, sidecar_names
 from dsplines.readers.files.listing import Entry
 
 MOST_MEMBERS = 10_000

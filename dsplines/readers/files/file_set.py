@@ -7,16 +7,17 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import islice
+from itertools import accumulate, chain, islice, repeat
 from typing import Any
 
 import numpy as np
 
-from dsplines.core.batch import BATCH_ROWS, Batch, PointSource, join
+from dsplines.core.batch import BATCH_ROWS, FILE, ROW, Batch, PointSource, join
 from dsplines.errors import InputError
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Cleaner, Rows, read_only
 from dsplines.readers.columns.station_table import with_stations
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.files.by_content import plan_file
 from dsplines.readers.files.file_access import reading
 from dsplines.readers.files.file_plan import FilePlan, Part
@@ -36,7 +37,7 @@ _SAMPLED_FILES = 2
 
 @dataclass(frozen=True)
 class _FilePiece:
-    """Parts of one or more files, each with its own screen."""
+    """Parts of one or more files, each with its own cleaner."""
 
     parts: tuple[tuple[Location, Part, Cleaner], ...]
     slow: bool
@@ -50,10 +51,10 @@ class _FilePiece:
         # Small batches are joined, since the stages that follow have a cost for each.
         waiting: list[Batch] = []
         count = 0
-        for location, part, screen in self.parts:
+        for location, part, cleaner in self.parts:
             with reading(location):
                 for rows in part.read():
-                    waiting.append(screen(rows))
+                    waiting.append(cleaner(rows))
                     count += len(waiting[-1].x)
                     if count >= BATCH_ROWS // 4:
                         batch, waiting, count = read_only(join(waiting)), [], 0
@@ -64,11 +65,10 @@ class _FilePiece:
 
 def open_files(
     entries: Sequence[Entry],
-    options: ReadOptions,
+    options: ReadRequest,
     map_tasks: MapTasks | None,
     *,
     by_file: bool = False,
-    region: Sequence[float] | None = None,
 ) -> PointSource:
     """Open files that have been listed."""
     if options.weight_array is not None:
@@ -79,7 +79,7 @@ def open_files(
         entries[start : start + _HEADERS_IN_A_TASK]
         for start in range(0, len(entries), _HEADERS_IN_A_TASK)
     ]
-    planned = _map(map_tasks, partial(_plan_group, options, region), groups)
+    planned = _map(map_tasks, partial(_plan_group, options), groups)
     each = [plans for group in planned for plans in group]
     every = [plan for plans in each for plan in plans]
     # An empty tile has no columns to compare, and no say in the CRS.
@@ -88,7 +88,8 @@ def open_files(
     outside = [plan for plan in every if plan.partial]
     identity = fingerprint(entries, options)
     if outside and identity:
-        identity = hashlib.sha256(repr([identity, *map(float, region or ())]).encode()).hexdigest()
+        region = map(float, options.region or ())
+        identity = hashlib.sha256(repr([identity, *region]).encode()).hexdigest()
     inputs = [
         {"path": str(entry.location), "bytes": entry.size, "stamp": entry.stamp}
         for entry in entries
@@ -105,15 +106,18 @@ def open_files(
     samples = [_first_rows(plan) for plan in plans[:_SAMPLED_FILES]]
     scan = None
     if needs_scan(plans[0].contents, options):
-        unscreened = _pack(plans, [Cleaner()] * len(plans))
-        scan = Scan.of(_map(map_tasks, partial(_scan, options.time_step), unscreened))
+        uncleaned = _pack(plans, [Cleaner()] * len(plans), [[]] * len(plans))
+        scan = Scan.of(_map(map_tasks, partial(_scan, options.time_step), uncleaned))
     source, cleaners = settle([plan.contents for plan in plans], samples, scan, options)
+    if FILE in options.keep:
+        cleaners = [replace(one, file=file) for one, file in zip(cleaners, numbers, strict=True)]
+    before = _rows_before(plans, map_tasks)
     empty = [plan.location for plan in every if not plan.parts and not plan.partial]
     warnings = [f"{empty[0]} has no points."] if empty else []
     warnings += [f"{len(empty) - 1:,} more file(s) have no points."] * (len(empty) > 1)
     return replace(
         source,
-        pieces=list(_pack(plans, cleaners, numbers if by_file else None)),
+        pieces=list(_pack(plans, cleaners, before, numbers if by_file else None)),
         inputs=inputs,
         fingerprint=identity,
         warnings=source.warnings + warnings,
@@ -126,10 +130,23 @@ def _map(map_tasks: MapTasks | None, function: Callable[[Any], Any], items: list
     return map_tasks(function, items)
 
 
-def _plan_group(
-    options: ReadOptions, region: Sequence[float] | None, entries: list[Entry]
-) -> list[list[FilePlan]]:
-    return [plan_file(entry, options, region) for entry in entries]
+def _plan_group(options: ReadRequest, entries: list[Entry]) -> list[list[FilePlan]]:
+    return [plan_file(entry, options) for entry in entries]
+
+
+def _rows_before(plans: list[FilePlan], map_tasks: MapTasks | None) -> list[list[int]]:
+    """Return what must be added to the ROW of each part of each plan."""
+    counted = [plan.parts[:-1] if plan.counts_apart else () for plan in plans]
+    tasks = [(p.location, part) for p, parts in zip(plans, counted, strict=True) for part in parts]
+    counts = iter(_map(map_tasks, _count_records, tasks))
+    return [list(accumulate(islice(counts, len(parts)), initial=0)) for parts in counted]
+
+
+def _count_records(task: tuple[Location, Part]) -> int:
+    # Only the parser can tell records from comments, repeated headers and rows of sums.
+    with reading(task[0]):
+        lasts = (int(rows.columns[ROW].max(initial=-1)) for rows in task[1].read())
+        return 1 + max(lasts, default=-1)
 
 
 def _first_rows(plan: FilePlan) -> Rows:
@@ -139,18 +156,22 @@ def _first_rows(plan: FilePlan) -> Rows:
 
 
 def _pack(
-    plans: list[FilePlan], screens: list[Cleaner], files: list[int] | None = None
+    plans: list[FilePlan],
+    cleaners: list[Cleaner],
+    before: list[list[int]],
+    files: list[int] | None = None,
 ) -> list[_FilePiece]:
     """Put parts into pieces in order. Small files share a task, unless `files` numbers them."""
     pieces = []
     parts: list[tuple[Location, Part, Cleaner]] = []
     cost, slow, file = 0, False, None
-    for at, (plan, screen) in enumerate(zip(plans, screens, strict=True)):
-        for part in plan.parts:
+    for at, (plan, cleaner) in enumerate(zip(plans, cleaners, strict=True)):
+        for part, count in zip(plan.parts, chain(before[at], repeat(0)), strict=False):
             if parts and (cost + part.rows > BATCH_ROWS or (files and files[at] != file)):
                 pieces.append(_FilePiece(tuple(parts), slow, file))
                 parts, cost, slow = [], 0, False
-            parts.append((plan.location, part, screen))
+            own = replace(cleaner, rows_before=count) if count else cleaner
+            parts.append((plan.location, part, own))
             file = files[at] if files else None
             cost += part.rows + _ROWS_IN_AN_OPENING
             slow = slow or plan.slow or not plan.location.is_local or len(parts) > 16
@@ -171,6 +192,6 @@ def fingerprint(entries: Sequence[Entry], options: ReadOptions) -> str:
         return ""  # A change would go unseen, so the content must identify these files.
     files = [(str(entry.location), entry.size, entry.stamp) for entry in entries]
     options = with_stations(options, entries[0].location.storage_options if entries else None)
-    settings = {field.name: getattr(options, field.name) for field in fields(options)}
+    settings = {field.name: getattr(options, field.name) for field in fields(ReadOptions)}
     text = json.dumps([files, settings], default=str, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

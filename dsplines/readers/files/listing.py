@@ -12,7 +12,7 @@ from typing import Any
 
 from dsplines.errors import InputError, require
 from dsplines.readers.files.file_access import reading
-from dsplines.readers.files.file_names import (
+from dsplines.readers.files.known_formats import (
     choose_files,
     is_hidden,
     sidecar_names,

@@ -11,7 +11,7 @@ from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import has_heights
-from dsplines.readers.columns.heading import SHOWN_CELLS, BadCell, Heading
+from dsplines.readers.columns.heading import SHOWN_CELLS, Heading, bad_cells
 
 
 def arrow_heading(
@@ -62,16 +62,14 @@ def check_types(schema: Any, choice: Choice, where: str) -> None:
             )
 
 
-def arrow_rows(batch: Any, choice: Choice, where: str) -> Rows:
-    """Make rows of a batch that has the chosen columns."""
+def arrow_rows(batch: Any, choice: Choice, where: str, records: Any = 0) -> Rows:
+    """Make rows of a batch that has the chosen columns; see `Choice.rows` for `records`."""
     columns = {at: numbers(batch[choice.names[at]]) for at in choice.numbers}
-    for at in choice.texts:
+    for at in (*choice.texts, *choice.only_kept):
         column = _stored(batch[choice.names[at]])
         columns[at] = column if choice.geometry and at == choice.geometry[0] else column.to_pandas()
-    try:
-        return choice.rows(columns)
-    except BadCell as error:
-        raise type(error)(f"{where}: {error}") from None
+    with bad_cells(f"{where}: "):
+        return choice.rows(columns, records)
 
 
 def numbers(column: Any) -> NDArray[Any]:

@@ -12,13 +12,13 @@ import numpy as np
 
 from dsplines.core.crs import parse_crs, transformer
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Rows
+from dsplines.readers.clean import Rows, taken
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.files.file_access import open_file
-from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, prj_crs
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.formats.las_chunks import Chunk, chunks_within, read_chunk, varying_chunks
 from dsplines.readers.formats.las_crs import read_crs, read_height_units
@@ -49,7 +49,7 @@ class _PointRange:
     def read(self) -> Iterator[Rows]:
         fields = laspy.DecompressionSelection
         selection = fields.all()
-        if {self.choice.names[at] for at in self.choice.used} <= {"x", "y", "z"}:
+        if {self.choice.names[at] for at in self.choice.needed} <= {"x", "y", "z"}:
             # A field that is not selected is not refused: it reads as wrong values.
             selection = fields.base() | fields.Z | fields.CLASSIFICATION | fields.FLAGS
         with open_file(self.location) as file:
@@ -57,7 +57,7 @@ class _PointRange:
                 if self.chunks:
                     header = laspy.LasHeader.read_from(file, read_evlrs=False)
                     for chunk in self.chunks:
-                        yield self._kept(read_chunk(chunk, header, file, selection))
+                        yield self._usable(read_chunk(chunk, header, file, selection), chunk.first)
                     return
                 reader = laspy.LasReader(
                     file,
@@ -73,18 +73,24 @@ class _PointRange:
                     points = reader.read_points(wanted)
                     if len(points) < wanted:
                         raise EOFError("it ends before its last point")
-                    yield self._kept(points)
+                    yield self._usable(points, self.start + done)
             except _DECODING_ERRORS as error:
                 raise _damaged(self.location, error) from None
 
-    def _kept(self, points: Any) -> Rows:
+    def _usable(self, points: Any, first: int) -> Rows:
         classes = np.asarray(points.classification, dtype=np.uint8)
         counts, dropped = np.bincount(classes), {}
+        records = np.arange(first, first + len(points)) if self.choice.numbered else None
 
         def without(faults: np.ndarray, reason: str) -> Any:
-            if count := int(np.count_nonzero(faults)):
-                dropped[reason] = count
-            return _taken(points, np.flatnonzero(~faults)) if count else points
+            nonlocal records
+            if not (count := int(np.count_nonzero(faults))):
+                return points
+            dropped[reason], rows = count, np.flatnonzero(~faults)
+            records = taken(records, rows)
+            # Taking whole records is several times faster than indexing them.
+            fields = points.array.take(rows), points.point_format
+            return laspy.ScaleAwarePointRecord(*fields, points.scales, points.offsets)
 
         if self.classes is not None:
             others = ~np.isin(np.arange(len(counts)), self.classes)
@@ -94,25 +100,15 @@ class _PointRange:
             if self.classes is None:  # Noise that is asked for by class is wanted.
                 low, high = (np.asarray(points.classification) == one for one in _NOISE_CLASSES)
                 points = without(low | high, "noise")
-        columns = {at: np.asarray(points[self.choice.names[at]]) for at in self.choice.used}
+        columns = {at: np.asarray(points[self.choice.names[at]]) for at in self.choice.needed}
         seen = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
-        return replace(self.choice.rows(columns), dropped=dropped, classes=seen)
+        rows = self.choice.rows(columns, 0 if records is None else records)
+        return replace(rows, dropped=dropped, classes=seen)
 
 
-def _taken(points: Any, rows: np.ndarray) -> Any:
-    """Some of the points. Taking whole records is several times faster than indexing them."""
-    fields = points.array.take(rows), points.point_format
-    return laspy.ScaleAwarePointRecord(*fields, points.scales, points.offsets)
-
-
-def plan_las(
-    entry: Entry,
-    options: ReadOptions,
-    region: Sequence[float] | None = None,
-    beside: str | None = None,
-) -> FilePlan:
-    """Plan a LAS or LAZ file from its header. `beside` is the CRS in its .prj."""
-    location = entry.location
+def plan_las(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
+    """Plan a LAS or LAZ file from its header."""
+    location, beside = entry.location, prj_crs(entry)[0]
     if options.time is not None or options.stations is not None:
         raise InputError(
             f"{location} is a point cloud, not readings: leave out time= and stations=."
@@ -125,9 +121,7 @@ def plan_las(
             crs, problem = read_crs(header)
             stated = None if crs is None else crs.srs
             chunks = every = varying_chunks(header, file)
-            if chunks and (
-                box := _in_file(region, stated or beside or options.crs, options.to_crs)
-            ):
+            if chunks and (box := _in_file(options, stated or beside or options.crs)):
                 chunks = chunks_within(chunks, header, file, box)
         except InputError:
             raise
@@ -161,9 +155,8 @@ def plan_las(
         parts = [
             replace(whole, start=at, rows=min(size, count - at)) for at in range(0, count, size)
         ]
-        return FilePlan(
-            location, parts, contents, compressed, replace(whole, rows=min(count, FIRST_ROWS // 2))
-        )
+        sample = replace(whole, rows=min(count, FIRST_ROWS // 2))
+        return [FilePlan(location, parts, contents, compressed, sample)]
     groups: list[list[Chunk]] = []
     rows = size
     for chunk in chunks:
@@ -174,11 +167,12 @@ def plan_las(
     parts = [
         replace(whole, rows=sum(one.points for one in group), chunks=group) for group in groups
     ]
-    return FilePlan(location, parts, contents, compressed, partial=chunks != every)
+    return [FilePlan(location, parts, contents, compressed, partial=chunks != every)]
 
 
-def _in_file(region: Sequence[float] | None, crs: Any, delivered: Any) -> Sequence[float] | None:
+def _in_file(options: ReadRequest, crs: Any) -> Sequence[float] | None:
     """Return a box in the file's CRS around a region in the delivered one; None if in doubt."""
+    region, delivered = options.region, options.to_crs
     if region is None or (delivered is not None and crs is None):
         return None
     west, east, south, north = region

@@ -22,6 +22,8 @@ class Chunk(NamedTuple):
     offset: int
     size: int
     points: int
+    #: The number of its first point in the file.
+    first: int
 
 
 def _laszip(header: Any) -> bytes:
@@ -37,11 +39,11 @@ def varying_chunks(header: Any, file: IO[bytes]) -> list[Chunk] | None:
         return None
     file.seek(header.offset_to_point_data)
     # The points start after the eight bytes that locate the table of chunks.
-    chunks, offset = [], header.offset_to_point_data + 8
+    chunks, offset, first = [], header.offset_to_point_data + 8, 0
     for points, size in lazrs.read_chunk_table(file, record):
-        chunks.append(Chunk(offset, size, points))
-        offset += size
-    if sum(chunk.points for chunk in chunks) != header.point_count:
+        chunks.append(Chunk(offset, size, points, first))
+        offset, first = offset + size, first + points
+    if first != header.point_count:
         raise ValueError("its chunks do not hold the points that its header counts")
     return [chunk for chunk in chunks if chunk.points]
 
@@ -51,11 +53,8 @@ def chunks_within(
 ) -> list[Chunk]:
     """Leave out the chunks whose COPC nodes lie outside the west, east, south and north."""
     for info in header.vlrs.get("CopcInfoVlr"):
-        pages, seen, outside = (
-            [(info.hierarchy_root_offset, info.hierarchy_root_size)],
-            set(),
-            set(),
-        )
+        pages = [(info.hierarchy_root_offset, info.hierarchy_root_size)]
+        seen, outside = set(), set()
         while pages:
             start, length = pages.pop()
             if start in seen or not 0 <= length <= _NODE.size * 8 * (len(chunks) + 1024):

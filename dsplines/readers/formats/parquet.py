@@ -15,11 +15,11 @@ import pyarrow.parquet as pq
 from dsplines.core.batch import BATCH_ROWS
 from dsplines.core.crs import LONGITUDE_LATITUDE
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.heading import SHOWN_CELLS
 from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import Member, local_files, open_file
 from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
@@ -40,27 +40,27 @@ class _RowGroups:
     rows: int
     choice: Choice
     batch_rows: int
+    #: The number of its first row in the file.
+    first: int
 
     def read(self) -> Iterator[Rows]:
         choice = self.choice
-        names = [choice.names[at] for at in choice.used]
-        size = self.batch_rows
+        names = [choice.names[at] for at in choice.needed]
+        size, first = self.batch_rows, self.first
         with open_parquet(self.location) as file:
             for batch in file.iter_batches(size, list(self.groups), names, use_threads=False):
-                yield arrow_rows(batch, choice, str(self.location))
+                yield arrow_rows(batch, choice, str(self.location), first)
+                first += len(batch)
 
 
 @contextmanager
 def open_parquet(location: Location) -> Iterator[Any]:
     """Open a Parquet file for streaming."""
     with ExitStack() as stack:
+        place = location
         if isinstance(location, Member):  # Every seek backwards would unpack it again.
-            location_read = Location(stack.enter_context(local_files(location, ".parquet")))
-        else:
-            location_read = location
-        source = stack.enter_context(
-            pa.OSFile(location_read.path) if location_read.is_local else open_file(location)
-        )
+            place = Location(stack.enter_context(local_files(location, ".parquet")))
+        source = stack.enter_context(pa.OSFile(place.path) if place.is_local else open_file(place))
         try:
             file = pq.ParquetFile(
                 source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
@@ -70,9 +70,7 @@ def open_parquet(location: Location) -> Iterator[Any]:
         yield file
 
 
-def choose_parquet_columns(
-    file: Any, options: ReadOptions, where: str, *, with_values: bool = True
-) -> Choice:
+def choose_parquet_columns(file: Any, options: ReadRequest, where: str) -> Choice:
     """Choose among the columns of an open Parquet or GeoParquet file."""
     schema = file.schema_arrow
     geometry = crs = None
@@ -89,29 +87,31 @@ def choose_parquet_columns(
         return next((batch[0] for batch in batches), pa.nulls(0))
 
     heading = arrow_heading(schema, first, where, geometry, crs)
-    choice = choose_columns(heading, options, with_values=with_values)
+    choice = choose_columns(heading, options)
     check_types(schema, choice, where)
     return choice
 
 
-def plan_parquet(entry: Entry, options: ReadOptions) -> FilePlan:
+def plan_parquet(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     """Plan a Parquet file from its footer."""
     location = entry.location
     with open_parquet(location) as file:
         metadata = file.metadata
         if not metadata.num_rows:
-            return FilePlan.empty(location)
+            return [FilePlan.empty(location)]
         choice = choose_parquet_columns(file, options, str(location))
-    size = _BATCH_FEATURES if choice.geometry else max(BATCH_ROWS // len(choice.values), 1)
+    values = len(choice.values)
+    size = _BATCH_FEATURES if choice.geometry else max(BATCH_ROWS // values, 1)
     parts = []
-    first = rows = 0
+    start = first = rows = 0
     for group in range(metadata.num_row_groups):
-        rows += metadata.row_group(group).num_rows * len(choice.values)
-        full = rows >= BATCH_ROWS * 3 // 4 and not isinstance(location, Member)
+        rows += metadata.row_group(group).num_rows
+        full = rows * values >= BATCH_ROWS * 3 // 4 and not isinstance(location, Member)
         if full or group + 1 == metadata.num_row_groups:
-            parts.append(_RowGroups(location, range(first, group + 1), rows, choice, size))
-            first, rows = group + 1, 0
+            groups = range(start, group + 1)
+            parts.append(_RowGroups(location, groups, rows * values, choice, size, first))
+            start, first, rows = group + 1, first + rows, 0
     contents = choice.contents(str(location))
     # Sites repeat only once every station has had a row, which may take more than a few.
     sample = None if contents.unused_time else replace(parts[0], batch_rows=min(size, FIRST_ROWS))
-    return FilePlan(location, parts, contents, choice.geometry is not None, sample)
+    return [FilePlan(location, parts, contents, choice.geometry is not None, sample)]

@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import rasterio
 
 from dsplines.core.batch import BATCH_ROWS
-from dsplines.errors import InputError, require
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Rows
+from dsplines.errors import InputError
+from dsplines.readers.clean import Rows, positions
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import local_files
 from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
@@ -46,7 +47,8 @@ class _RasterRows:
                     yield self._window(raster, (lines, (left, min(left + across, raster.width))))
 
     def _window(self, raster: Any, window: tuple[tuple[int, int], ...]) -> Rows:
-        line, cell = (axis.ravel() + 0.5 for axis in np.mgrid[tuple(slice(*w) for w in window)])
+        cuts = tuple(slice(*ends) for ends in window)
+        line, cell = (axis.ravel() + 0.5 for axis in np.mgrid[cuts])
         a, b, c, d, e, f = raster.transform[:6]
         columns = {0: a * cell + b * line + c, 1: d * cell + e * line + f}
         empty = np.ones(len(cell), dtype=bool)
@@ -56,12 +58,12 @@ class _RasterRows:
             empty &= np.ma.getmaskarray(values)
             scaled = values.astype(np.float64).filled(np.nan) * raster.scales[band]
             columns[at] = scaled + raster.offsets[band]
-        return replace(self.choice.rows(columns), faults={"nodata": empty})
+        records = positions(cuts, raster.shape) if self.choice.numbered else 0
+        return replace(self.choice.rows(columns, records), faults={"nodata": empty})
 
 
 @contextmanager
 def _opened(entry: Entry, driver: str) -> Iterator[Any]:
-    rasterio = require("rasterio", "geotiff", f"Reading the raster {entry.location}")
     # GDAL reads the decimals of an ASCII grid in single precision unless told otherwise.
     settings = {"DATATYPE": "Float64"} if driver in ("AAIGrid", "GRASSASCIIGrid") else {}
     suffix = ".tif" if driver == "GTiff" else ".asc"
@@ -73,9 +75,10 @@ def _opened(entry: Entry, driver: str) -> Iterator[Any]:
             yield raster
 
 
-def plan_raster(entry: Entry, options: ReadOptions, driver: str) -> FilePlan:
+def plan_raster(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     """Plan a raster from its header. Only the one driver may open it."""
     where = str(entry.location)
+    options.refuse_names(f"the raster {where}")
     with _opened(entry, driver) as raster:
         height, width = raster.shape
         if raster.transform.is_identity:
@@ -99,4 +102,4 @@ def plan_raster(entry: Entry, options: ReadOptions, driver: str) -> FilePlan:
     stretches = [range(top, min(top + step, height)) for top in range(0, height, step)]
     parts = [_RasterRows(entry, driver, choice, lines, len(lines) * row) for lines in stretches]
     sample = replace(parts[0], rows=FIRST_ROWS)
-    return FilePlan(entry.location, parts, choice.contents(where), driver != "GTiff", sample)
+    return [FilePlan(entry.location, parts, choice.contents(where), driver != "GTiff", sample)]

@@ -5,14 +5,19 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import IO, Any
 
 from dsplines.errors import InputError, require
+from dsplines.readers.columns.names import listed
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.files.archive import members
 from dsplines.readers.files.file_access import open_file
+from dsplines.readers.files.file_plan import FilePlan
 from dsplines.readers.files.listing import Entry
+from dsplines.readers.text.reader import TextTable, plan_table, text_table
 from dsplines.readers.text.stream import Stream
 
 #: A workbook's shared strings are held whole, so its unpacked size bounds the memory.
@@ -24,7 +29,39 @@ _MOST_ROWS = 1 << 20
 _FIRST_ROWS = 200
 
 
-def sheets(entry: Entry) -> dict[str, Stream]:
+def plan_workbook(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
+    """Plan a workbook from the first rows of its sheets."""
+    return [plan_table(entry, open_sheet(entry, options))]
+
+
+def open_sheet(entry: Entry, options: ReadRequest) -> TextTable | None:
+    """Work out how a workbook's first sheet of points is read; None if it is empty."""
+    tables, refusals = {}, []
+    for name, stream in _sheets(entry).items():
+        try:
+            place, commas = f"{entry.location}, sheet {name!r}", replace(options, delimiter=",")
+            if table := text_table(stream, stream.head(), commas, place):
+                tables[name] = table
+        except InputError as error:
+            refusals.append(error)
+    if not tables:
+        if refusals:
+            # A sheet of notes fails in another way than the sheet that the user means.
+            raise max(refusals, key=lambda refusal: "columns" in str(refusal))
+        return None
+    name, table = next(iter(tables.items()))
+    choice = table.dialect.choice
+    choice = replace(choice, decisions=(f"It is the sheet {name!r}.", *choice.decisions[1:]))
+    if len(tables) > 1:
+        warning = (
+            f"{entry.location} has tables on the sheets {listed(list(tables))}, and only {name!r} is read. "
+            "Save any other as a file of its own."
+        )
+        choice = replace(choice, warnings=(*choice.warnings, warning))
+    return replace(table, dialect=replace(table.dialect, choice=choice))
+
+
+def _sheets(entry: Entry) -> dict[str, Stream]:
     """Return the text of each sheet that is not hidden, by its name."""
     size = sum(item.file_size for item in members(entry).values())
     names = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import re
 import sqlite3
 from collections.abc import Iterator
@@ -10,13 +11,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dsplines.errors import InputError, require
-from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import vertices
 from dsplines.readers.columns.names import listed
 from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import local_files
 from dsplines.readers.files.file_plan import FilePlan
@@ -57,19 +60,20 @@ class Features:
     choice: Choice
     rows: int
 
-    def batches(self) -> Iterator[Any]:
-        """Read it as Arrow's batches."""
-        with checked_path(self.entry, self.suffix) as path, _layer(path, self.layer) as (_, reader):
-            yield from map(_without_labels, reader)
+    def batches(self) -> Iterator[tuple[Any, Any]]:
+        """Read it as Arrow's batches, each with the numbers of its features."""
+        with (
+            checked_path(self.entry, self.suffix) as path,
+            _layer(path, self.layer) as (_, batches),
+        ):
+            yield from batches
 
     def read(self) -> Iterator[Rows]:
-        for batch in self.batches():
-            yield arrow_rows(batch, self.choice, str(self.entry.location))
+        for batch, records in self.batches():
+            yield arrow_rows(batch, self.choice, str(self.entry.location), records)
 
 
-def plan_vector(
-    entry: Entry, options: ReadOptions, suffix: str, *, with_values: bool = True
-) -> list[FilePlan]:
+def plan_vector(entry: Entry, options: ReadRequest, suffix: str) -> list[FilePlan]:
     """Plan the layers of points, or else of lines and polygons, that have values."""
     where = str(entry.location)
     pyogrio = require("pyogrio", "vector", f"Reading {where}")
@@ -82,7 +86,7 @@ def plan_vector(
         for name in [name for name in layers if suffix != ".gpx" or "Point" in layers[name]]:
             place = f"{where}, layer {name!r}" if len(layers) > 1 else where
             try:
-                if plan := _plan_layer(entry, path, name, place, options, with_values):
+                if plan := _plan_layer(entry, path, name, place, options):
                     plans[name] = plan
             except InputError as error:
                 refusals[name] = error
@@ -103,19 +107,17 @@ def plan_vector(
         warning = (
             f"{where} has the layers {listed([*plans, *refusals])}; {listed(read)} gave the points."
         )
-        first = replace(
-            first, contents=replace(first.contents, warnings=(*first.contents.warnings, warning))
-        )
+        first = first.warning_of(warning)
     return [first, *others]
 
 
 def _plan_layer(
-    entry: Entry, path: Path, layer: str, where: str, options: ReadOptions, with_values: bool
+    entry: Entry, path: Path, layer: str, where: str, options: ReadRequest
 ) -> FilePlan | None:
     import pyogrio
 
-    with _layer(path, layer) as (meta, reader):
-        first = next(filter(len, map(_without_labels, reader)), None)
+    with _layer(path, layer) as (meta, batches):
+        first = next((batch for batch, _ in batches if len(batch)), None)
     if first is None:
         return None
     crs = None if not meta["crs"] or re.match("LOCAL_CS|ENGCRS", meta["crs"]) else meta["crs"]
@@ -123,7 +125,7 @@ def _plan_layer(
         crs = None  # GDAL assumes it of every file that states none.
     geometry = meta["geometry_name"] or "wkb_geometry"
     heading = arrow_heading(first.schema, first.column, where, geometry, crs and stated_crs(crs))
-    choice = choose_columns(heading, options, with_values=with_values)
+    choice = choose_columns(heading, options)
     check_types(first.schema, choice, where)
     points = vertices(first[geometry])[0]
     if path.suffix in (".dxf", ".kml", ".dgn") and heading.has_heights and not points[:, 2].all():
@@ -137,11 +139,16 @@ def _plan_layer(
     return FilePlan(entry.location, [part], choice.contents(where), slow=True)
 
 
-def _without_labels(batch: Any) -> Any:
-    """Leave out the text of a drawing, whose anchors are no surveyed points."""
-    if not {"Text", "EntityHandle"} <= set(batch.schema.names):
-        return batch
-    return batch.filter(batch["Text"].is_null())
+def _without_labels(batches: Any) -> Iterator[tuple[Any, Any]]:
+    """Number the features, and leave out a drawing's text, whose anchors are no surveyed points."""
+    count = 0
+    for batch in batches:
+        records = np.arange(count, count + len(batch))
+        count += len(batch)
+        if {"Text", "EntityHandle"} <= set(batch.schema.names):
+            drawn = batch["Text"].is_null()
+            batch, records = batch.filter(drawn), records[np.array(drawn.to_pylist(), bool)]
+        yield batch, records
 
 
 @contextmanager
@@ -149,8 +156,8 @@ def _layer(path: Path, layer: str) -> Iterator[tuple[dict[str, Any], Any]]:
     import pyogrio
 
     settings = {"batch_size": _BATCH_FEATURES, **OPEN_OPTIONS.get(path.suffix, {})}
-    with pyogrio.open_arrow(path, layer, use_pyarrow=True, **settings) as opened:
-        yield opened
+    with pyogrio.open_arrow(path, layer, use_pyarrow=True, **settings) as (meta, reader):
+        yield meta, _without_labels(reader)
 
 
 @contextmanager
@@ -177,8 +184,6 @@ def checked_path(entry: Entry, suffix: str) -> Iterator[Path]:
 
 
 def _links_its_crs(path: Path) -> bool:
-    import mmap
-
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
         return all(pattern.search(text) is not None for pattern in _LINKED_CRS)
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import accumulate, pairwise, product
 from operator import call
 from typing import Any
 
@@ -12,46 +14,65 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from dsplines.core.batch import BATCH_ROWS
+from dsplines.core.batch import BATCH_ROWS, PointSource
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Cleaner, Rows
+from dsplines.readers.clean import Rows, check_shapes, is_lazy, positions
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.memory.lengths import check_shapes, is_lazy
-from dsplines.readers.settling import Scan
-
-#: For each stretch of rows, its part of each column, keyed by the column's position.
-Blocks = list[dict[int, Delayed]]
+from dsplines.readers.contents import Contents, ReadRequest
+from dsplines.readers.settling import Scan, needs_scan, settle
 
 
-def aligned_blocks(columns: dict[int, Any], choice: Choice, table: Any = None) -> Blocks:
-    """Cut columns, of which some are Dask arrays or series, into blocks that pair up.
+def open_lazy(
+    columns: dict[int, Any], choice: Choice, contents: Contents, options: ReadRequest, table: Any
+) -> PointSource:
+    """Open columns of which some are lazy. `table` is the Dask DataFrame of them all, or None."""
+    blocks, chunks = _aligned_blocks(columns, choice, table)
+    records: list[Any] = [0] * len(blocks)
+    if choice.numbered:
+        lengths = [delayed(len)(block[choice.used[0]]) for block in blocks]
+        chunks = chunks or [tuple(delayed(list)(lengths).compute())]
+        shape = list(map(sum, chunks))
+        records = [delayed(positions)(window, shape) for window in chunk_windows(chunks)]
+    make_rows = delayed(partial(_rows, choice), traverse=False)
+    rows = [delayed(call)(make_rows, *part) for part in zip(blocks, records, strict=True)]
+    scan = None
+    if needs_scan(contents, options):
+        found = [delayed(Scan.of)([part], options.time_step) for part in rows]
+        scan = Scan.of(delayed(list)(found).compute())
+    source, (cleaner,) = settle([contents], [], scan, options)
+    clean = delayed(partial(cleaner), traverse=False)
+    return replace(source, delayed=[delayed(call)(clean, part) for part in rows])
 
-    `table` is the Dask DataFrame that they all come from, if there is one.
-    """
+
+def _aligned_blocks(
+    columns: dict[int, Any], choice: Choice, table: Any
+) -> tuple[list[dict[int, Delayed]], list[tuple[int, ...]]]:
+    """Cut the columns into blocks that pair up. Return their sizes too, if these are known."""
     if table is not None:
         # As one table, each file is read once, and only these columns of it.
         labels = {at: column.name for at, column in columns.items()}
         partitions = table[list(labels.values())].to_delayed()
-        return [{at: part[label] for at, label in labels.items()} for part in partitions]
+        return [{at: part[label] for at, label in labels.items()} for part in partitions], []
     # Series that are cut alike pair up without a pass to find their lengths.
     cuts = {getattr(column, "divisions", None) for column in columns.values()}
+    chunks = []
     if len(cuts) == 1 and None not in cuts:
         parts = [column.to_delayed() for column in columns.values()]
     else:
-        arrays = {at: _sized(column) for at, column in columns.items()}
+        arrays = {at: _sized(column, at in choice.numbers) for at, column in columns.items()}
         check_shapes({choice.names[at]: array.shape for at, array in arrays.items()})
         along = [list(axis) for axis in zip(*(a.chunks for a in arrays.values()), strict=True)]
         chunks = common_chunks(along, BATCH_ROWS)
         parts = [list(to_blocks(array, chunks).flat) for array in arrays.values()]
-    return [dict(zip(columns, block, strict=True)) for block in zip(*parts, strict=True)]
+    return [dict(zip(columns, block, strict=True)) for block in zip(*parts, strict=True)], chunks
 
 
-def _sized(column: Any) -> Any:
+def _sized(column: Any, as_numbers: bool) -> Any:
     """Return a column as a Dask array whose chunks have known sizes."""
     if not is_lazy(column):
         if hasattr(column, "iloc") and not isinstance(column.dtype, np.dtype):
-            column = column.to_numpy(dtype=np.float64, na_value=np.nan)
+            is_text = column.dtype.kind in "OU" and not as_numbers
+            column = column.to_numpy(object if is_text else np.float64, na_value=np.nan)
         return dask.array.from_array(np.asanyarray(column), chunks=BATCH_ROWS, name=False)
     if hasattr(column, "divisions"):
         return column.to_dask_array(lengths=True)
@@ -83,30 +104,17 @@ def _split(size: int, most: int) -> list[int]:
     return [size * (part + 1) // count - size * part // count for part in range(count)]
 
 
-def delayed_rows(blocks: Blocks, choice: Choice) -> list[Delayed]:
-    """Return the delayed rows of each block."""
-    shared = delayed(partial(_rows, choice), traverse=False)
-    return [delayed(call)(shared, block) for block in blocks]
+def chunk_windows(chunks: Sequence[tuple[int, ...]]) -> list[tuple[slice, ...]]:
+    """Return the slices of each block, in C order."""
+    edges = (pairwise(accumulate(sizes, initial=0)) for sizes in chunks)
+    return list(product(*([slice(*ends) for ends in axis] for axis in edges)))
 
 
-def _rows(choice: Choice, block: dict[int, Any]) -> Rows:
-    columns = {at: _flat(column) for at, column in block.items()}
+def _rows(choice: Choice, block: dict[int, Any], records: Any) -> Rows:
+    columns = {
+        at: column if hasattr(column, "iloc") else np.asanyarray(column).reshape(-1)
+        for at, column in block.items()
+    }
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError("The Dask columns' partitions differ in length: put them in one table.")
-    return choice.rows(columns)
-
-
-def scan(rows: list[Delayed], options: ReadOptions) -> Scan:
-    """Compute the distinct times, and the stations that are unknown."""
-    found = [delayed(Scan.of)([part], options.time_step) for part in rows]
-    return Scan.of(delayed(list)(found).compute())
-
-
-def cleaned(rows: list[Delayed], cleaner: Cleaner) -> list[Delayed]:
-    """Return a delayed batch for each block's rows."""
-    shared = delayed(partial(cleaner), traverse=False)
-    return [delayed(call)(shared, part) for part in rows]
-
-
-def _flat(column: Any) -> Any:
-    return column if hasattr(column, "iloc") else np.asanyarray(column).reshape(-1)
+    return choice.rows(columns, records)

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.core.batch import BATCH_ROWS, Batch, PointSource
+from dsplines.core.batch import BATCH_ROWS, ROW, Batch, PointSource
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Cleaner, Rows, check_numeric
+from dsplines.readers.clean import Cleaner, Rows, check_numeric, check_shapes, is_lazy
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import has_heights
-from dsplines.readers.columns.heading import SHOWN_CELLS, BadCell, Heading
+from dsplines.readers.columns.heading import SHOWN_CELLS, Heading, bad_cells
 from dsplines.readers.columns.roles import choose_columns
 from dsplines.readers.columns.vocabulary import MISSING_WORDS
-from dsplines.readers.memory.lengths import WHERE, check_shapes, is_lazy
+from dsplines.readers.contents import WHERE, ReadRequest
 from dsplines.readers.settling import Scan, needs_scan, settle
 
 _SMALLEST_SLICE, _LARGEST_SLICE = 250_000, 1_000_000
@@ -27,11 +26,11 @@ _SLICES = 16
 
 
 @dataclass
-class _Stretch:
+class _HeldRows:
     """A stretch of the caller's arrays."""
 
     columns: Rows
-    screen: Cleaner
+    cleaner: Cleaner
     slow: bool = False
     file: int | None = None
     _known_finite: bool = field(default=False, init=False)
@@ -41,12 +40,12 @@ class _Stretch:
         return len(self.columns.x) * len(self.columns.values)
 
     def __iter__(self) -> Iterator[Batch]:
-        batch = self.screen(self.columns, known_finite=self._known_finite)
+        batch = self.cleaner(self.columns, known_finite=self._known_finite)
         self._known_finite = not batch.dropped
         yield batch
 
 
-def open_arrays(arrays: Sequence[Any], options: ReadOptions) -> PointSource:
+def open_arrays(arrays: Sequence[Any], options: ReadRequest) -> PointSource:
     """Open (x, y, z) arrays of one shape."""
     if len(arrays) != 3:
         raise InputError(
@@ -64,16 +63,21 @@ def open_arrays(arrays: Sequence[Any], options: ReadOptions) -> PointSource:
             "covariates= names columns, but (x, y, z) arrays have none. Give a dict of arrays, "
             "or pass a DataFrame."
         )
+    options.refuse_names("(x, y, z) arrays")
     columns = [_as_array(array, role) for array, role in zip(arrays, "xyz", strict=True)]
     choice = Choice(("x", "y", "z"), 0, 1, (2,), decisions=("x, y and z are the three arrays.",))
-    return _open_columns(dict(enumerate(columns)), choice, options)
+    return _open_columns(
+        dict(enumerate(columns)), replace(choice, numbered=ROW in options.keep), options
+    )
 
 
-def open_table(table: Any, options: ReadOptions) -> PointSource:
+def open_table(table: Any, options: ReadRequest) -> PointSource:
     """Open a pandas or Dask DataFrame, a mapping of columns, or an array of rows."""
     if hasattr(table, "to_pandas"):
         table = table.to_pandas()
     is_array = hasattr(table, "reshape") and table.ndim == 2 and not hasattr(table, "iloc")
+    if is_array and not table.dtype.names:
+        options.refuse_names("an array of rows")
     if is_array and table.shape[0] == 3 and table.shape[1] > 3 and not options.columns:
         return open_arrays(list(table), options)
     heading, columns = table_columns(table)
@@ -81,7 +85,7 @@ def open_table(table: Any, options: ReadOptions) -> PointSource:
     whole = table if is_lazy(table) and hasattr(table, "iloc") else None
     if whole is not None and len(columns) > len(table.columns):
         whole = _with_index(table)
-    return _open_columns({at: columns[at] for at in choice.used}, choice, options, whole)
+    return _open_columns({at: columns[at] for at in choice.needed}, choice, options, whole)
 
 
 def table_columns(table: Any, where: str = WHERE) -> tuple[Heading, list[Any]]:
@@ -149,7 +153,7 @@ def _as_array(values: Any, role: str) -> Any:
 
 
 def _open_columns(
-    columns: dict[int, Any], choice: Choice, options: ReadOptions, table: Any = None
+    columns: dict[int, Any], choice: Choice, options: ReadRequest, table: Any = None
 ) -> PointSource:
     contents = choice.contents(WHERE)
     if options.weight_array is not None:
@@ -168,22 +172,16 @@ def _open_columns(
         if not hasattr(columns[at], "dtype"):
             raise InputError(f"{choice.names[at]} must be one column, not a table.")
         check_numeric(columns[at].dtype, choice.names[at], WHERE)
-    try:
+    with bad_cells(f"In {WHERE}, "):
         if any(is_lazy(column) for column in columns.values()):
             from dsplines.readers.memory import dask_columns
 
-            blocks = dask_columns.aligned_blocks(columns, choice, table)
-            rows = dask_columns.delayed_rows(blocks, choice)
-            scan = dask_columns.scan(rows, options) if needs_scan(contents, options) else None
-            source, (cleaner,) = settle([contents], [], scan, options)
-            return replace(source, delayed=dask_columns.cleaned(rows, cleaner))
+            return dask_columns.open_lazy(columns, choice, contents, options, table)
         check_shapes({choice.names[at]: column.shape for at, column in columns.items()})
         slices = _slices({at: _flat(column) for at, column in columns.items()}, choice)
-    except BadCell as error:
-        raise type(error)(f"In {WHERE}, {error}") from None
     scan = Scan.of(slices, options.time_step) if needs_scan(contents, options) else None
     source, (cleaner,) = settle([contents], slices[:1], scan, options)
-    return replace(source, pieces=[_Stretch(rows, cleaner) for rows in slices], in_memory=True)
+    return replace(source, pieces=[_HeldRows(rows, cleaner) for rows in slices], in_memory=True)
 
 
 def _flat(column: Any) -> Any:
@@ -199,6 +197,6 @@ def _slices(columns: dict[int, Any], choice: Choice) -> list[Rows]:
     count = max(length // size, -(-length // _LARGEST_SLICE), 1)
     edges = [length * number // count for number in range(count + 1)]
     return [
-        choice.rows({at: column[start:stop] for at, column in columns.items()})
+        choice.rows({at: column[start:stop] for at, column in columns.items()}, start)
         for start, stop in pairwise(edges)
     ]

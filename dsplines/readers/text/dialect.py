@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.heading import SHOWN_CELLS, Heading
 from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.text.fixed_width import Spans
 from dsplines.readers.text.grammar import COMMENT, cells_of, is_missing, is_number, number
 from dsplines.readers.text.sniff import Layout
@@ -45,17 +46,43 @@ class Dialect:
     #: Whether rows leave out their last cells when these are empty.
     ragged: bool = False
 
+    @cached_property
+    def kept_numbers(self) -> tuple[int, ...]:
+        """The columns of numbers that are read only to be kept."""
+        numeric = {column.at for column in self.choice.kept if column.numeric}
+        return tuple(at for at in self.choice.only_kept if at in numeric)
+
+    @cached_property
+    def kept_texts(self) -> tuple[int, ...]:
+        """The columns of text that are read only to be kept."""
+        return tuple(at for at in self.choice.only_kept if at not in self.kept_numbers)
+
+    def to_width(self, cells: list[str]) -> list[str]:
+        """Give a row a cell for each column. Free text at its end may hold the delimiter."""
+        width = len(self.names)
+        if len(cells) <= width:
+            return cells + [""] * (width - len(cells))
+        last = self.delimiter.join([cells[width - 1], *filter(None, cells[width:])])
+        return [*cells[: width - 1], last]
+
     def is_comment(self, text: str) -> bool:
         """Whether a line is passed over."""
         return re.match(self.comment, text) is not None
 
 
-def find_dialect(
-    layout: Layout, options: ReadOptions, where: str, *, with_values: bool = True
-) -> Dialect:
+def find_dialect(layout: Layout, options: ReadRequest, where: str) -> Dialect:
     """Choose the columns and the decimal mark, or say which option would settle them."""
     names = layout.header or [f"column {at}" for at in range(len(layout.numeric))]
-    choice = _choose(layout, names, options, where, with_values)
+    choice = _choose(layout, names, options, where)
+    # A column in which some cells, such as L12 among the numbers of lines, are words is text.
+    worded = {
+        at
+        for _, row in (layout.rows if choice.kept else ())
+        for at, cell in enumerate(row[: len(names)])
+        if not (is_number(cell) or is_missing(cell) or cell in options.nodata_words)
+    }
+    kept = [one._replace(numeric=False) if one.at in worded else one for one in choice.kept]
+    choice = replace(choice, kept=tuple(kept))
     last = max(choice.used)
     rows = [(line, cells) for line, cells in layout.rows if len(cells) > last]
     columns = [[(line, cells[at]) for line, cells in rows] for at in choice.numbers]
@@ -65,7 +92,7 @@ def find_dialect(
         decimal, grouped = _notation(columns, layout.delimiter, where)
         if layout.decimal_commas and not any("." in cell for row in columns for _, cell in row):
             decimal = ","  # The first rows may hold only whole numbers.
-    if with_values:
+    if options.with_values:
         between = "fixed widths" if layout.spans else _DELIMITER_NAMES.get(layout.delimiter)
         decision = (
             f"It is text from line {layout.first.number}, parted by "
@@ -91,9 +118,7 @@ def find_dialect(
     )
 
 
-def _choose(
-    layout: Layout, names: list[str], options: ReadOptions, where: str, with_values: bool
-) -> Choice:
+def _choose(layout: Layout, names: list[str], options: ReadRequest, where: str) -> Choice:
     place = f"{where}, line {layout.first.number}" if layout.header is None else where
 
     def cells(at: int) -> list[str]:
@@ -109,14 +134,14 @@ def _choose(
         halves = layout.delimiter == "," and "." not in layout.first.text
         if _XYZ_FIRST.search(where) and all(layout.numeric[:3]) and not halves:
             options = replace(options, columns=(0, 1, 2))
-            choice = choose_columns(heading, options, with_values=with_values)
+            choice = choose_columns(heading, options)
             warning = (
                 f"{where} has {len(names)} columns and no header. The first three are taken for "
                 "x, y and z; columns= chooses others."
             )
             return replace(choice, basis="position", decisions=(warning,), warnings=(warning,))
     try:
-        return choose_columns(heading, options, with_values=with_values)
+        return choose_columns(heading, options)
     except InputError as error:
         sample = f" Line {layout.first.number} is {layout.first.text[:80]!r}."
         raise InputError(f"{error}{sample}") from None
@@ -161,12 +186,8 @@ def _notation(columns: list[list[tuple[int, str]]], delimiter: str, where: str) 
     # Between semicolons, 987 beside 1.234 may be whole numbers with their thousands marked.
     for column in columns:
         pointed = [(line, cell) for line, cell in column if _THOUSANDS.fullmatch(cell)]
-        if (
-            delimiter == ";"
-            and marked["."]
-            and pointed
-            and any(re.fullmatch(r"-?\d{3}", cell) for _, cell in column)
-        ):
+        whole = any(re.fullmatch(r"-?\d{3}", cell) for _, cell in column)
+        if delimiter == ";" and marked["."] and pointed and whole:
             raise _ambiguous(where, *pointed[0])
     return ("," if marked[","] else "."), spaced
 

@@ -28,6 +28,8 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
     choice = dialect.choice
     if not dialect.least <= dialect.usual <= len(dialect.names) + 1 or b"\0" in block:
         return None
+    if max(choice.only_kept, default=0) >= dialect.usual:
+        return None
     records = Records()
     if dialect.comment != COMMENT or any(mark in block for mark in (b"#", b">", b"%", b"!", b"/")):
         comment_line = re.compile(rf"\n(?:{dialect.comment})[^\n]*".encode())
@@ -50,12 +52,17 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
         table = _read(shorter, dialect) if count else table
     if table is None:
         return None
-    columns = {at: numbers(table[str(at)].combine_chunks()) for at in choice.numbers}
-    for at in choice.texts:
+    columns = {
+        at: numbers(table[str(at)].combine_chunks())
+        for at in (*choice.numbers, *dialect.kept_numbers)
+    }
+    for at in (*choice.texts, *dialect.kept_texts):
         columns[at] = table[str(at)].to_pandas()
         distinct = [cell for cell in table[str(at)].unique().to_pylist() if cell is not None]
         if any(is_missing(trim(cell)) or cell == dialect.names[at] for cell in distinct):
             return None
+        if choice.kept and any(cell != trim(cell) for cell in distinct):
+            columns[at] = columns[at].map(trim, na_action="ignore")
     try:
         records.rows = choice.rows(columns)
     except BadCell:
@@ -65,10 +72,14 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
 
 def _read(block: bytes, dialect: Dialect) -> pa.Table | None:
     choice = dialect.choice
-    types = {str(at): pa.float64() for at in choice.numbers}
+    types = {str(at): pa.float64() for at in (*choice.numbers, *dialect.kept_numbers)}
     # A cell after the last column is there only if lines end in a delimiter, and must be empty.
     margin = str(len(dialect.names)) if dialect.usual > len(dialect.names) else None
-    types |= {str(at): pa.string() for at in (*choice.texts, margin) if at is not None}
+    types |= {
+        str(at): pa.string()
+        for at in (*choice.texts, *dialect.kept_texts, margin)
+        if at is not None
+    }
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(block),

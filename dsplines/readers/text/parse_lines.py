@@ -49,9 +49,10 @@ class Records:
 def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> Records:
     """Parse a block of lines that end in line feeds."""
     choice, is_comment = dialect.choice, re.compile(dialect.comment).match
-    numbers, texts, width = choice.numbers, choice.texts, len(dialect.names)
+    numbers, width = choice.numbers + dialect.kept_numbers, len(dialect.names)
+    texts = choice.texts + dialect.kept_texts
     records = Records()
-    columns: dict[int, list[Any]] = {at: [] for at in choice.used}
+    columns: dict[int, list[Any]] = {at: [] for at in choice.needed}
     row_lines = []
     lines = enumerate(map(decode, block.split(b"\n")))
     for line, text in lines:
@@ -67,11 +68,18 @@ def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> 
         except csv.Error:
             raise LineError(line, f"a quote is not closed, or stray, in {text[:80]!r}.") from None
         if typed and len(typed) < width and (dialect.spans or dialect.ragged):
-            typed = _completed(text, typed, dialect)
+            # Such formats leave out their empty cells.
+            typed = (
+                dialect.to_width(typed) if dialect.ragged else placed(text, dialect.spans) or typed
+            )
         cells = [trim(cell) for cell in typed]
         if not any(cells) or _is_header(cells, dialect):
             continue
         _check_width(line, text, cells, dialect)
+        if len(cells) != width and width - 1 in dialect.kept_texts:
+            cells = [trim(cell) for cell in dialect.to_width(typed)]
+        elif len(cells) < width:
+            cells = dialect.to_width(cells)
         for at in numbers:
             value = number(cells[at], dialect.decimal, dialect.grouped)
             columns[at].append(_gap(line, cells[at], at, dialect) if value is None else value)
@@ -80,20 +88,13 @@ def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> 
             columns[at].append(None if missing else cells[at])
         row_lines.append(line)
         if keep_cells:
-            records.cells.append(typed)
+            records.cells.append(dialect.to_width(typed))
     arrays = {at: np.array(columns[at], np.float64 if at in numbers else object) for at in columns}
     try:
         records.rows = choice.rows(arrays)
     except BadCell as error:
         raise LineError(row_lines[error.row] if row_lines else 0, str(error), type(error)) from None
     return records
-
-
-def _completed(text: str, typed: list[str], dialect: Dialect) -> list[str]:
-    """Give a short row the empty cells that its format leaves out."""
-    if dialect.ragged:
-        return typed + [""] * (len(dialect.names) - len(typed))
-    return placed(text, dialect.spans) or typed
 
 
 def is_commented_row(text: str, dialect: Dialect) -> bool:

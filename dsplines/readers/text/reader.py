@@ -8,11 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from dsplines.core.batch import BATCH_ROWS
-from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
+from dsplines.core.batch import BATCH_ROWS, ROW
 from dsplines.readers.clean import Rows
-from dsplines.readers.columns.names import listed
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.text.declared import has_levels, with_levels
@@ -45,9 +43,14 @@ class _ByteRange:
     def read(self) -> Iterator[Rows]:
         start = self.start if self.aligned else self.stream.line_start(self.start)
         stop = None if self.stop is None else self.stream.line_start(self.stop)
+        count = 0
         for records in read_records(self.stream, self.dialect, start, stop):
-            dropped = dict(+records.dropped)
-            yield replace(records.rows, dropped=dropped)
+            rows = replace(records.rows, dropped=dict(+records.dropped))
+            if self.dialect.choice.numbered:
+                numbers = rows.columns[ROW] + count
+                rows = replace(rows, columns={**rows.columns, ROW: numbers})
+                count = int(numbers.max(initial=count - 1)) + 1
+            yield rows
 
 
 @dataclass(frozen=True)
@@ -61,50 +64,20 @@ class TextTable:
     length: int | None
 
 
-def open_text(
-    entry: Entry, options: ReadOptions, *, spreadsheet: bool = False, with_values: bool = True
-) -> TextTable | None:
-    """Work out how a text file, or a workbook's first sheet of points, is read; None if empty."""
-    where = str(entry.location)
-    if not spreadsheet:
-        stream, head = open_stream(entry.location, options.encoding)
-        if stream.encoding is None and has_levels(head):
-            stream = replace(stream, rewrite=with_levels)
-            head = stream.head()
-        return _table(stream, head, options, where, with_values)
-    from dsplines.readers.formats.spreadsheet import sheets
-
-    tables, refusals = {}, []
-    for name, stream in sheets(entry).items():
-        try:
-            place, commas = f"{where}, sheet {name!r}", replace(options, delimiter=",")
-            if table := _table(stream, stream.head(), commas, place, with_values):
-                tables[name] = table
-        except InputError as error:
-            refusals.append(error)
-    if not tables:
-        if refusals:
-            # A sheet of notes fails in another way than the sheet that the user means.
-            raise max(refusals, key=lambda refusal: "columns" in str(refusal))
-        return None
-    name, table = next(iter(tables.items()))
-    choice = table.dialect.choice
-    choice = replace(choice, decisions=(f"It is the sheet {name!r}.", *choice.decisions[1:]))
-    if len(tables) > 1:
-        warning = (
-            f"{where} has tables on the sheets {listed(list(tables))}, and only {name!r} is read. "
-            "Save any other as a file of its own."
-        )
-        choice = replace(choice, warnings=(*choice.warnings, warning))
-    return replace(table, dialect=replace(table.dialect, choice=choice))
+def open_text(entry: Entry, options: ReadRequest) -> TextTable | None:
+    """Work out how a text file is read; None if it is empty."""
+    stream, head = open_stream(entry.location, options.encoding)
+    if stream.encoding is None and has_levels(head):
+        stream = replace(stream, rewrite=with_levels)
+        head = stream.head()
+    return text_table(stream, head, options, str(entry.location))
 
 
-def _table(
-    stream: Stream, head: bytes, options: ReadOptions, where: str, with_values: bool
-) -> TextTable | None:
+def text_table(stream: Stream, head: bytes, options: ReadRequest, where: str) -> TextTable | None:
+    """Work out how a stream is read, from its first bytes; None if it has no rows."""
     if (layout := find_layout(head, options, where)) is None:
         return None
-    dialect = find_dialect(layout, options, where, with_values=with_values)
+    dialect = find_dialect(layout, options, where)
     return TextTable(stream, layout, dialect, len(head) if len(head) < HEAD_BYTES else None)
 
 
@@ -156,8 +129,13 @@ def _parsed(
             raise error.kind(f"{stream.location}, line {line}: {error.problem}{title}") from None
 
 
-def plan_text(entry: Entry, table: TextTable | None) -> FilePlan:
-    """Cut a text file into parts."""
+def plan_text(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
+    """Plan a text file from its first lines."""
+    return [plan_table(entry, open_text(entry, options))]
+
+
+def plan_table(entry: Entry, table: TextTable | None) -> FilePlan:
+    """Cut a table of text into parts."""
     if table is None:
         return FilePlan.empty(entry.location)
     stream, layout, dialect = table.stream, table.layout, table.dialect
@@ -183,4 +161,6 @@ def plan_text(entry: Entry, table: TextTable | None) -> FilePlan:
         and not (layout.multiline or contents.unused_time)
     ):
         sample = replace(parts[0], stop=stop)
-    return FilePlan(entry.location, parts, contents, True, sample)
+    return FilePlan(
+        entry.location, parts, contents, True, sample, counts_apart=dialect.choice.numbered
+    )
