@@ -1,6 +1,6 @@
 """Every way that points come in.
 
-Reading has three steps. A reader describes its table (`heading`); the columns get their roles
+Reading has three steps. A reader describes its table (`contents`); the columns get their roles
 (`columns`); and the first rows are checked (`settling`, `plausibility`). One `Cleaner` then turns
 the rows of every reader into batches of usable points. The words that are known are in
 `vocabulary`.

@@ -1,6 +1,7 @@
 """What is asked of an input, and what it holds, in the same terms whatever its format."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -11,6 +12,8 @@ from dsplines.options.read_options import ReadOptions
 
 #: What messages call an input that has no path.
 WHERE = "the data"
+#: How many cells of a column show what it holds.
+SHOWN_CELLS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,43 @@ class ReadRequest(ReadOptions):
                 f"There are no named columns in {what}, so there is no {self.kept_names[0]!r}. "
                 "Give the points as a table."
             )
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The first step of reading: what is known of a table before any column has a role."""
+
+    #: What messages call the table.
+    where: str
+    names: Sequence[str]
+    #: Which columns hold numbers.
+    numeric: Sequence[bool]
+    #: Gives the first cells of a column as text, without the empty ones.
+    cells: Callable[[int], Sequence[str]] = lambda at: ()
+    units: Mapping[int, str] = field(default_factory=dict)
+    #: The column that the source declares to be its geometry.
+    geometry: int | None = None
+    #: Whether that geometry has heights, and not only zeros in their place.
+    has_heights: bool = False
+    #: The CRS of that geometry.
+    crs: str | None = None
+
+
+class BadCell(InputError):
+    """A cell that cannot be converted. A reader that knows its line adds that to the message."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+@contextmanager
+def bad_cells(place: str) -> Iterator[None]:
+    """Start the message of a bad cell with its place."""
+    try:
+        yield
+    except BadCell as error:
+        raise type(error)(f"{place}{error}") from None
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ from typing import Any
 from dsplines.core.batch import PointSource
 from dsplines.errors import InputError, warn
 from dsplines.options.read_options import ReadOptions
-from dsplines.readers.columns.heading import BadCell
 from dsplines.readers.columns.station_table import with_stations
-from dsplines.readers.contents import ReadRequest
+from dsplines.readers.contents import BadCell, ReadRequest
 from dsplines.readers.files.file_set import MapTasks, open_files
 from dsplines.readers.files.listing import Entry, list_inputs
 from dsplines.readers.memory.in_memory import open_arrays, open_table

@@ -12,8 +12,8 @@ import numpy as np
 from dsplines.core.types import Floats
 from dsplines.readers.clean import as_floats
 from dsplines.readers.columns import vocabulary
-from dsplines.readers.columns.heading import BadCell, Heading
 from dsplines.readers.columns.names import plain_name, words_of
+from dsplines.readers.contents import BadCell, Heading
 
 _PART = r"\d+(?:[.,]\d+)?"
 _SIXTIETHS = r"\d\d?(?:[.,]\d+)?"

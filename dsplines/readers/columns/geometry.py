@@ -7,7 +7,7 @@ import numpy as np
 
 from dsplines.core.types import Floats, Integers
 from dsplines.errors import require
-from dsplines.readers.columns.heading import BadCell
+from dsplines.readers.contents import BadCell
 
 WKT = re.compile(
     r"(?:SRID=(\d+);)?(?:(?:MULTI)?(?:POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION) ?[ZM]{0,2} ?\(",

@@ -16,7 +16,6 @@ from dsplines.readers.columns import vocabulary
 from dsplines.readers.columns.angles import Notation, find_notation, lettered_axes, minute_columns
 from dsplines.readers.columns.choice import Choice, KeptColumn
 from dsplines.readers.columns.geometry import WKT, has_heights
-from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.names import (
     axis_pairs,
     find_column,
@@ -28,7 +27,7 @@ from dsplines.readers.columns.names import (
     words_of,
 )
 from dsplines.readers.columns.stations import Join
-from dsplines.readers.contents import ReadRequest
+from dsplines.readers.contents import Heading, ReadRequest
 from dsplines.readers.times.time_columns import dated_columns, find_clock, timelike_columns
 
 

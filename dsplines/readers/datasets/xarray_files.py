@@ -12,7 +12,7 @@ import xarray as xr
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.contents import ReadRequest
-from dsplines.readers.datasets.cf_decoding import decoded
+from dsplines.readers.datasets.cf_conventions import decoded
 from dsplines.readers.datasets.xarray_points import Window, windows
 from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
 from dsplines.readers.files.file_access import open_file

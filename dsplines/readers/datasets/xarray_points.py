@@ -6,8 +6,9 @@ The dimensions of x and y number the sites. Any others that the values have beco
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -18,31 +19,16 @@ from dsplines.core.batch import BATCH_ROWS, Batch, Piece, PointSource
 from dsplines.errors import InputError
 from dsplines.readers.clean import Cleaner, check_shapes, is_lazy
 from dsplines.readers.contents import WHERE, ReadRequest
-from dsplines.readers.datasets.cf_decoding import decoded
+from dsplines.readers.datasets.cf_conventions import decoded
 from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
+from dsplines.readers.memory.in_memory import HeldPiece
 from dsplines.readers.settling import Scan, needs_scan, settle
 from dsplines.readers.times.clock import distinct_times, rounded
 
 Window = dict[Hashable, slice]
 
 
-@dataclass(frozen=True)
-class _HeldWindow:
-    """A window of a Dataset that the caller holds."""
-
-    dataset: xr.Dataset
-    selection: Selection
-    window: Window
-    cleaner: Cleaner
-    rows: int
-    slow: bool = False
-    file: int | None = None
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield self.cleaner(self.selection.rows(self.dataset.variables, self.window))
-
-
-def as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
+def _as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
     """Put (x, y, z) DataArrays in one Dataset under these names."""
     x, y, z = arrays
     if not {*x.dims, *y.dims} <= set(z.dims):
@@ -61,7 +47,7 @@ def open_labelled(
 ) -> PointSource:
     """Open a Dataset, a DataArray, or (x, y, z) DataArrays; see `select_variables` for `named`."""
     if isinstance(data, tuple | list):
-        dataset = as_dataset(data)
+        dataset = _as_dataset(data)
         options = replace(options, columns=("x values", "y values", "z values"))
     elif isinstance(data, xr.DataArray):
         dataset = data.to_dataset(name="z" if data.name is None else data.name)
@@ -85,7 +71,7 @@ def open_labelled(
     if not cuts:
         return replace(source, delayed=_delayed(bare, selection, cleaner))
     pieces: list[Piece] = [
-        _HeldWindow(part, selection, window, cleaner, rows)
+        HeldPiece(partial(selection.rows, dict(part.variables), window), cleaner, rows)
         for part, (window, rows) in zip(parts, cuts, strict=True)
     ]
     return replace(source, pieces=pieces, in_memory=True)

@@ -18,16 +18,17 @@ from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, check_numeric, positions
 from dsplines.readers.columns.angles import Notation
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.columns.heading import Heading, bad_cells
 from dsplines.readers.columns.names import find_column
 from dsplines.readers.columns.roles import choose_columns, choose_values
-from dsplines.readers.contents import Contents, ReadRequest
-from dsplines.readers.datasets.cf_decoding import bad_flags, grid_mapping, valid_range
-from dsplines.readers.datasets.cf_layouts import (
+from dsplines.readers.contents import Contents, Heading, ReadRequest, bad_cells
+from dsplines.readers.datasets.cf_conventions import (
     NO_STATION,
+    bad_flags,
+    grid_mapping,
     series_time,
     time_variable,
     unragged,
+    valid_range,
     with_stations_joined,
     with_wrf_times,
 )

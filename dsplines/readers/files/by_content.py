@@ -41,7 +41,8 @@ class _Dated:
             yield replace(rows, time=np.full(len(rows.x), np.datetime64(self.time, "ns")))
 
 
-def _format_of(entry: Entry) -> FileFormat:
+def format_of(entry: Entry) -> FileFormat:
+    """Return a file's row in the table of formats."""
     if entry.is_store:
         return ZARR
     with open_file(entry.location, _HEAD_BYTES) as file:
@@ -61,30 +62,34 @@ def _format_of(entry: Entry) -> FileFormat:
 
 def file_format(entry: Entry) -> tuple[str, str]:
     """Return the kind of reader that a file needs, and what tells GDAL its format."""
-    row = _format_of(entry)
+    row = format_of(entry)
     return row.reader.kind, row.driver
+
+
+def plan_as(row: FileFormat, entry: Entry, options: ReadRequest) -> list[FilePlan]:
+    """Import a format's reader, and have it plan a file."""
+    if row.reader.extra:
+        require(*row.reader.extra, f"Reading {entry.location}")
+    module, _, function = f"dsplines.readers.{row.reader.planner}".rpartition(".")
+    return list(getattr(import_module(module), function)(entry, options, row.driver))
 
 
 def plan_file(entry: Entry, options: ReadRequest) -> list[FilePlan]:
     """Plan a file, or each table of one that holds several."""
     with reading(entry.location):
-        row = _format_of(entry)
-        module, _, function = row.reader.planner.rpartition(".")
+        row = format_of(entry)
         if options.classes is not None and row.reader.kind not in ("las", "zip"):
             raise InputError(
                 f"{entry.location} is not a LAS or LAZ file, so its points have no classes: "
                 "leave out classes=."
             )
-        if row.reader.extra:
-            require(*row.reader.extra, f"Reading {entry.location}")
-        planner = getattr(import_module(f"dsplines.readers.{module}"), function)
         if row.reader.kind == "zip":  # Its members have names and sidecars of their own.
-            return list(planner(entry, options, row.driver))
+            return plan_as(row, entry, options)
         date = date_in(entry.location.name)
         if options.time != FILE_NAME:
-            plans = planner(entry, options, row.driver)
+            plans = plan_as(row, entry, options)
             return [_with_surroundings(plan, entry, date) for plan in plans]
-        plans = planner(entry, replace(options, time=None), row.driver)
+        plans = plan_as(row, entry, replace(options, time=None))
         return [_dated(_with_surroundings(plan, entry, None), date) for plan in plans]
 
 

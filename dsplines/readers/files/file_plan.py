@@ -17,10 +17,12 @@ from dsplines.storage.location import Location
 #: About how many rows are read on opening, to see whether they are plausible.
 FIRST_ROWS = 10_000
 _LONGEST_PRJ = 1 << 16
+#: Some rows, with the cells of each of the file's columns as text.
+RowsAsText = tuple[Rows, list[list[str]]]
 
 
 class Part(Protocol):
-    """A stretch of one file."""
+    """A stretch of one file. In a format that can hold sites, `as_text` yields `RowsAsText` too."""
 
     @property
     def rows(self) -> int:
@@ -44,6 +46,9 @@ class FilePlan:
     partial: bool = False
     #: Whether each part counts ROW from its own start, since it cannot know how many came before.
     counts_apart: bool = False
+    #: The names and the decimal mark of the cells that the parts give as text.
+    names: Sequence[str] = ()
+    decimal: str = "."
 
     def warning_of(self, *warnings: str) -> FilePlan:
         """Return the plan with more warnings."""

@@ -14,6 +14,8 @@ class Reader(NamedTuple):
     planner: str
     #: The optional package that it needs, and the extra that installs it.
     extra: tuple[str, str] | None = None
+    #: Whether its parts have `as_text`, so that it can hold stations or sites to sample at.
+    has_sites: bool = True
 
 
 class FileFormat(NamedTuple):
@@ -38,11 +40,11 @@ class FileFormat(NamedTuple):
 
 _LAS = Reader("las", "formats.las.plan_las")
 _PARQUET = Reader("parquet", "formats.parquet.plan_parquet")
-_ZARR = Reader("arrays", "datasets.xarray_files.plan_arrays")
+_ZARR = Reader("arrays", "datasets.xarray_files.plan_arrays", has_sites=False)
 _NETCDF = _ZARR._replace(extra=("netCDF4", "netcdf"))
 _EXCEL = Reader("spreadsheet", "formats.spreadsheet.plan_workbook", ("openpyxl", "spreadsheet"))
-_ZIP = Reader("zip", "files.by_content.plan_archive")
-_RASTER = Reader("raster", "formats.raster.plan_raster", ("rasterio", "geotiff"))
+_ZIP = Reader("zip", "files.by_content.plan_archive", has_sites=False)
+_RASTER = Reader("raster", "formats.raster.plan_raster", ("rasterio", "geotiff"), has_sites=False)
 _VECTOR = Reader("vector", "formats.vector.plan_vector", ("pyogrio", "vector"))
 _TEXT = Reader("text", "text.reader.plan_text")
 _ZIPPED, _XML, _NO_FILE = rb"PK\x03\x04|PK\x05\x06", rb"(?=\s*<).*", rb"(?!)"

@@ -11,7 +11,8 @@ from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import has_heights
-from dsplines.readers.columns.heading import SHOWN_CELLS, Heading, bad_cells
+from dsplines.readers.contents import SHOWN_CELLS, Heading, bad_cells
+from dsplines.readers.files.file_plan import RowsAsText
 
 
 def arrow_heading(
@@ -70,6 +71,24 @@ def arrow_rows(batch: Any, choice: Choice, where: str, records: Any = 0) -> Rows
         columns[at] = column if choice.geometry and at == choice.geometry[0] else column.to_pandas()
     with bad_cells(f"{where}: "):
         return choice.rows(columns, records)
+
+
+def text_names(schema: Any, choice: Choice) -> list[str]:
+    """Return the names of a table of sites, with x and y in place of any geometry."""
+    names = list(schema.names)
+    if choice.geometry:
+        del names[choice.geometry[0]]
+        names += choice.names[choice.x], choice.names[choice.y]
+    return names
+
+
+def arrow_as_text(batch: Any, choice: Choice, where: str) -> RowsAsText:
+    """Make rows of a batch, and text of the columns that `text_names` lists."""
+    rows = arrow_rows(batch, choice, where)
+    shapes = choice.geometry[0] if choice.geometry else None
+    columns = [column.to_pylist() for at, column in enumerate(batch.columns) if at != shapes]
+    columns += [rows.x, rows.y] if choice.geometry else []
+    return rows, [["" if cell is None else str(cell) for cell in column] for column in columns]
 
 
 def numbers(column: Any) -> NDArray[Any]:

@@ -14,11 +14,10 @@ from dsplines.core.crs import parse_crs, transformer
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, taken
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.roles import choose_columns
-from dsplines.readers.contents import ReadRequest
+from dsplines.readers.contents import Heading, ReadRequest
 from dsplines.readers.files.file_access import open_file
-from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, prj_crs
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText, prj_crs
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.formats.las_chunks import Chunk, chunks_within, read_chunk, varying_chunks
 from dsplines.readers.formats.las_crs import read_crs, read_height_units
@@ -77,6 +76,12 @@ class _PointRange:
             except _DECODING_ERRORS as error:
                 raise _damaged(self.location, error) from None
 
+    def as_text(self) -> Iterator[RowsAsText]:
+        for rows in self.read():
+            # Scaled integers have far fewer digits than this; the rest is rounding.
+            columns = (rows.x, rows.y, rows.values[0])
+            yield rows, [[f"{value:.15g}" for value in column.tolist()] for column in columns]
+
     def _usable(self, points: Any, first: int) -> Rows:
         classes = np.asarray(points.classification, dtype=np.uint8)
         counts, dropped = np.bincount(classes), {}
@@ -132,7 +137,8 @@ def plan_las(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
 
     dimensions = header.point_format.dimensions
     names = ["x", "y", "z", *(field.name for field in dimensions[3:] if field.num_elements == 1)]
-    wanted = replace(options, columns=options.columns or ("x", "y", "z"))
+    columns = options.columns if options.with_values else None
+    wanted = replace(options, columns=columns or names[:3], with_values=True)
     choice = choose_columns(Heading(str(location), names, [True] * len(names)), wanted)
     decisions = ["The sites are those of the LAS records."]
     if chunks != every:
@@ -156,7 +162,7 @@ def plan_las(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
             replace(whole, start=at, rows=min(size, count - at)) for at in range(0, count, size)
         ]
         sample = replace(whole, rows=min(count, FIRST_ROWS // 2))
-        return [FilePlan(location, parts, contents, compressed, sample)]
+        return [FilePlan(location, parts, contents, compressed, sample, names=names[:3])]
     groups: list[list[Chunk]] = []
     rows = size
     for chunk in chunks:
@@ -167,7 +173,9 @@ def plan_las(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     parts = [
         replace(whole, rows=sum(one.points for one in group), chunks=group) for group in groups
     ]
-    return [FilePlan(location, parts, contents, compressed, partial=chunks != every)]
+    return [
+        FilePlan(location, parts, contents, compressed, partial=chunks != every, names=names[:3])
+    ]
 
 
 def _in_file(options: ReadRequest, crs: Any) -> Sequence[float] | None:

@@ -64,10 +64,9 @@ def read_height_units(header: Any, crs: CRS | None) -> str | None:
     if units := height_units(crs):
         return units
     for record in header.vlrs.get("GeoKeyDirectoryVlr"):
-        keys = {key.id: str(key.value_offset) for key in record.geo_keys}
-        for unit in get_units_map("EPSG", "linear").values() if _VERTICAL_UNIT in keys else ():
-            if unit.code == keys[_VERTICAL_UNIT]:
-                return length_name(unit.conv_factor)
+        keys = {key.id: key.value_offset for key in record.geo_keys}
+        if _VERTICAL_UNIT in keys and (metres := _metres_in(keys[_VERTICAL_UNIT])):
+            return length_name(metres)
     return None
 
 
@@ -129,7 +128,10 @@ def _in_unit(crs: CRS, code: int | None) -> bool:
     axis = crs.axis_info[0]
     if code is None or axis.unit_code == str(code):
         return True
-    sizes = {unit.code: unit.conv_factor for unit in get_units_map("EPSG", "linear").values()}
-    return math.isclose(
-        sizes.get(str(code), axis.unit_conversion_factor), axis.unit_conversion_factor
-    )
+    size = axis.unit_conversion_factor
+    return math.isclose(_metres_in(code) or size, size)
+
+
+def _metres_in(code: int) -> float | None:
+    units = get_units_map("EPSG", "linear").values()
+    return next((unit.conv_factor for unit in units if unit.code == str(code)), None)

@@ -17,18 +17,24 @@ from dsplines.core.crs import LONGITUDE_LATITUDE
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.columns.heading import SHOWN_CELLS
 from dsplines.readers.columns.roles import choose_columns
-from dsplines.readers.contents import ReadRequest
+from dsplines.readers.contents import SHOWN_CELLS, ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import Member, local_files, open_file
-from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText
 from dsplines.readers.files.listing import Entry
-from dsplines.readers.formats.arrow import arrow_heading, arrow_rows, check_types
+from dsplines.readers.formats.arrow import (
+    arrow_as_text,
+    arrow_heading,
+    arrow_rows,
+    check_types,
+    text_names,
+)
 from dsplines.storage.location import Location
 
 #: A line has many vertices, so a batch of geometry has fewer rows.
 _BATCH_FEATURES = 16_384
+_TEXT_ROWS = 100_000
 #: With a buffer, Arrow streams a column's pages; without one it loads the whole row group.
 _BUFFER_BYTES = 1 << 20
 
@@ -47,14 +53,19 @@ class _RowGroups:
         choice = self.choice
         names = [choice.names[at] for at in choice.needed]
         size, first = self.batch_rows, self.first
-        with open_parquet(self.location) as file:
+        with _opened(self.location) as file:
             for batch in file.iter_batches(size, list(self.groups), names, use_threads=False):
                 yield arrow_rows(batch, choice, str(self.location), first)
                 first += len(batch)
 
+    def as_text(self) -> Iterator[RowsAsText]:
+        with _opened(self.location) as file:
+            for batch in file.iter_batches(_TEXT_ROWS, list(self.groups), use_threads=False):
+                yield arrow_as_text(batch, self.choice, str(self.location))
+
 
 @contextmanager
-def open_parquet(location: Location) -> Iterator[Any]:
+def _opened(location: Location) -> Iterator[Any]:
     """Open a Parquet file for streaming."""
     with ExitStack() as stack:
         place = location
@@ -70,7 +81,7 @@ def open_parquet(location: Location) -> Iterator[Any]:
         yield file
 
 
-def choose_parquet_columns(file: Any, options: ReadRequest, where: str) -> Choice:
+def _choose(file: Any, options: ReadRequest, where: str) -> Choice:
     """Choose among the columns of an open Parquet or GeoParquet file."""
     schema = file.schema_arrow
     geometry = crs = None
@@ -95,12 +106,13 @@ def choose_parquet_columns(file: Any, options: ReadRequest, where: str) -> Choic
 def plan_parquet(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     """Plan a Parquet file from its footer."""
     location = entry.location
-    with open_parquet(location) as file:
+    with _opened(location) as file:
         metadata = file.metadata
-        if not metadata.num_rows:
+        if options.with_values and not metadata.num_rows:
             return [FilePlan.empty(location)]
-        choice = choose_parquet_columns(file, options, str(location))
-    values = len(choice.values)
+        choice = _choose(file, options, str(location))
+        names = text_names(file.schema_arrow, choice)
+    values = max(len(choice.values), 1)
     size = _BATCH_FEATURES if choice.geometry else max(BATCH_ROWS // values, 1)
     parts = []
     start = first = rows = 0
@@ -113,5 +125,7 @@ def plan_parquet(entry: Entry, options: ReadRequest, driver: str) -> list[FilePl
             start, first, rows = group + 1, first + rows, 0
     contents = choice.contents(str(location))
     # Sites repeat only once every station has had a row, which may take more than a few.
-    sample = None if contents.unused_time else replace(parts[0], batch_rows=min(size, FIRST_ROWS))
-    return [FilePlan(location, parts, contents, choice.geometry is not None, sample)]
+    sample = None
+    if parts and not contents.unused_time:
+        sample = replace(parts[0], batch_rows=min(size, FIRST_ROWS))
+    return [FilePlan(location, parts, contents, choice.geometry is not None, sample, names=names)]

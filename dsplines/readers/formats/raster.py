@@ -15,9 +15,8 @@ from dsplines.core.batch import BATCH_ROWS
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, positions
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.roles import choose_columns
-from dsplines.readers.contents import ReadRequest
+from dsplines.readers.contents import Heading, ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import local_files
 from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan

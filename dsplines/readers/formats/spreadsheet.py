@@ -17,7 +17,7 @@ from dsplines.readers.files.archive import members
 from dsplines.readers.files.file_access import open_file
 from dsplines.readers.files.file_plan import FilePlan
 from dsplines.readers.files.listing import Entry
-from dsplines.readers.text.reader import TextTable, plan_table, text_table
+from dsplines.readers.text.reader import plan_stream
 from dsplines.readers.text.stream import Stream
 
 #: A workbook's shared strings are held whole, so its unpacked size bounds the memory.
@@ -30,35 +30,37 @@ _FIRST_ROWS = 200
 
 
 def plan_workbook(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
-    """Plan a workbook from the first rows of its sheets."""
-    return [plan_table(entry, open_sheet(entry, options))]
+    """Plan a workbook's first sheet of points."""
+    sheets = _sheets(entry)
 
+    def plan_sheet(name: str, keep: tuple[str, ...]) -> FilePlan:
+        where, stream = f"{entry.location}, sheet {name!r}", sheets[name]
+        commas = replace(options, delimiter=",", keep=keep)
+        return plan_stream(entry, stream, stream.head(), commas, where)
 
-def open_sheet(entry: Entry, options: ReadRequest) -> TextTable | None:
-    """Work out how a workbook's first sheet of points is read; None if it is empty."""
-    tables, refusals = {}, []
-    for name, stream in _sheets(entry).items():
+    plans, refusals = {}, []
+    for name in sheets:
         try:
-            place, commas = f"{entry.location}, sheet {name!r}", replace(options, delimiter=",")
-            if table := text_table(stream, stream.head(), commas, place):
-                tables[name] = table
+            # Which sheet gives the points must not depend on the columns that are kept.
+            if (plan := plan_sheet(name, ())).parts:
+                plans[name] = plan
         except InputError as error:
             refusals.append(error)
-    if not tables:
-        if refusals:
-            # A sheet of notes fails in another way than the sheet that the user means.
-            raise max(refusals, key=lambda refusal: "columns" in str(refusal))
-        return None
-    name, table = next(iter(tables.items()))
-    choice = table.dialect.choice
-    choice = replace(choice, decisions=(f"It is the sheet {name!r}.", *choice.decisions[1:]))
-    if len(tables) > 1:
-        warning = (
-            f"{entry.location} has tables on the sheets {listed(list(tables))}, and only {name!r} is read. "
-            "Save any other as a file of its own."
+    if refusals and not plans:
+        # A sheet of notes fails in another way than the sheet that the user means.
+        raise max(refusals, key=lambda refusal: "columns" in str(refusal))
+    if not plans:
+        return [FilePlan.empty(entry.location)]
+    name = next(iter(plans))
+    plan = plan_sheet(name, options.keep) if options.keep else plans[name]
+    decisions = (f"It is the sheet {name!r}.", *plan.contents.decisions[1:])
+    plan = replace(plan, contents=replace(plan.contents, decisions=decisions))
+    if len(plans) > 1:
+        plan = plan.warning_of(
+            f"{entry.location} has tables on the sheets {listed(list(plans))}, and only {name!r} "
+            "is read. Save any other as a file of its own."
         )
-        choice = replace(choice, warnings=(*choice.warnings, warning))
-    return replace(table, dialect=replace(table.dialect, choice=choice))
+    return [plan]
 
 
 def _sheets(entry: Entry) -> dict[str, Stream]:

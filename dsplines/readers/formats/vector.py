@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.errors import InputError, require
+from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import vertices
@@ -22,9 +22,15 @@ from dsplines.readers.columns.roles import choose_columns
 from dsplines.readers.contents import ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import local_files
-from dsplines.readers.files.file_plan import FilePlan
+from dsplines.readers.files.file_plan import FilePlan, RowsAsText
 from dsplines.readers.files.listing import Entry
-from dsplines.readers.formats.arrow import arrow_heading, arrow_rows, check_types
+from dsplines.readers.formats.arrow import (
+    arrow_as_text,
+    arrow_heading,
+    arrow_rows,
+    check_types,
+    text_names,
+)
 
 MOST_LAYERS = 100
 #: A line has many vertices, so a batch has far fewer features than points.
@@ -51,7 +57,7 @@ _ONE_SURVEY = (".gpx", ".kml")
 
 
 @dataclass(frozen=True)
-class Features:
+class _Features:
     """One layer of a vector file."""
 
     entry: Entry
@@ -60,7 +66,7 @@ class Features:
     choice: Choice
     rows: int
 
-    def batches(self) -> Iterator[tuple[Any, Any]]:
+    def _batches(self) -> Iterator[tuple[Any, Any]]:
         """Read it as Arrow's batches, each with the numbers of its features."""
         with (
             checked_path(self.entry, self.suffix) as path,
@@ -69,15 +75,22 @@ class Features:
             yield from batches
 
     def read(self) -> Iterator[Rows]:
-        for batch, records in self.batches():
+        for batch, records in self._batches():
             yield arrow_rows(batch, self.choice, str(self.entry.location), records)
+
+    def as_text(self) -> Iterator[RowsAsText]:
+        for batch, _ in self._batches():
+            yield arrow_as_text(batch, self.choice, str(self.entry.location))
 
 
 def plan_vector(entry: Entry, options: ReadRequest, suffix: str) -> list[FilePlan]:
     """Plan the layers of points, or else of lines and polygons, that have values."""
+    import pyogrio
+
     where = str(entry.location)
-    pyogrio = require("pyogrio", "vector", f"Reading {where}")
     plans, refusals = {}, {}
+    # Which layers give the points must not depend on the columns that are kept.
+    bare = replace(options, keep=())
     with checked_path(entry, suffix) as path:
         layers = {name: kind for name, kind in pyogrio.list_layers(path) if kind}
         if len(layers) > MOST_LAYERS:
@@ -86,7 +99,7 @@ def plan_vector(entry: Entry, options: ReadRequest, suffix: str) -> list[FilePla
         for name in [name for name in layers if suffix != ".gpx" or "Point" in layers[name]]:
             place = f"{where}, layer {name!r}" if len(layers) > 1 else where
             try:
-                if plan := _plan_layer(entry, path, name, place, options):
+                if plan := _plan_layer(entry, path, name, place, bare):
                     plans[name] = plan
             except InputError as error:
                 refusals[name] = error
@@ -102,8 +115,13 @@ def plan_vector(entry: Entry, options: ReadRequest, suffix: str) -> list[FilePla
             )
     if not read:
         return [FilePlan.empty(entry.location)]
+    if options.keep:
+        with checked_path(entry, suffix) as path:
+            for name in read:
+                place = plans[name].contents.where
+                plans[name] = _plan_layer(entry, path, name, place, options) or plans[name]
     first, *others = (plans[name] for name in read)
-    if len(plans) + len(refusals) > 1:
+    if options.with_values and len(plans) + len(refusals) > 1:
         warning = (
             f"{where} has the layers {listed([*plans, *refusals])}; {listed(read)} gave the points."
         )
@@ -135,8 +153,9 @@ def _plan_layer(
     if count >= _BATCH_FEATURES // 2:
         settings = OPEN_OPTIONS.get(path.suffix, {})
         count = pyogrio.read_info(path, layer, force_feature_count=True, **settings)["features"]
-    part = Features(entry, path.suffix, layer, choice, count * len(points) // len(first))
-    return FilePlan(entry.location, [part], choice.contents(where), slow=True)
+    names = text_names(first.schema, choice)
+    part = _Features(entry, path.suffix, layer, choice, count * len(points) // len(first))
+    return FilePlan(entry.location, [part], choice.contents(where), slow=True, names=names)
 
 
 def _without_labels(batches: Any) -> Iterator[tuple[Any, Any]]:

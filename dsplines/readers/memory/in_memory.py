@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -14,10 +14,9 @@ from dsplines.errors import InputError
 from dsplines.readers.clean import Cleaner, Rows, check_numeric, check_shapes, is_lazy
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import has_heights
-from dsplines.readers.columns.heading import SHOWN_CELLS, Heading, bad_cells
 from dsplines.readers.columns.roles import choose_columns
 from dsplines.readers.columns.vocabulary import MISSING_WORDS
-from dsplines.readers.contents import WHERE, ReadRequest
+from dsplines.readers.contents import SHOWN_CELLS, WHERE, Heading, ReadRequest, bad_cells
 from dsplines.readers.settling import Scan, needs_scan, settle
 
 _SMALLEST_SLICE, _LARGEST_SLICE = 250_000, 1_000_000
@@ -26,21 +25,20 @@ _SLICES = 16
 
 
 @dataclass
-class _HeldRows:
+class HeldPiece:
     """A stretch of the caller's arrays."""
 
-    columns: Rows
+    #: Its rows, or what makes them where that takes memory.
+    source: Rows | Callable[[], Rows]
     cleaner: Cleaner
+    rows: int
     slow: bool = False
     file: int | None = None
     _known_finite: bool = field(default=False, init=False)
 
-    @property
-    def rows(self) -> int:
-        return len(self.columns.x) * len(self.columns.values)
-
     def __iter__(self) -> Iterator[Batch]:
-        batch = self.cleaner(self.columns, known_finite=self._known_finite)
+        rows = self.source() if callable(self.source) else self.source
+        batch = self.cleaner(rows, known_finite=self._known_finite)
         self._known_finite = not batch.dropped
         yield batch
 
@@ -181,7 +179,8 @@ def _open_columns(
         slices = _slices({at: _flat(column) for at, column in columns.items()}, choice)
     scan = Scan.of(slices, options.time_step) if needs_scan(contents, options) else None
     source, (cleaner,) = settle([contents], slices[:1], scan, options)
-    return replace(source, pieces=[_HeldRows(rows, cleaner) for rows in slices], in_memory=True)
+    pieces = [HeldPiece(rows, cleaner, len(rows.x) * len(rows.values)) for rows in slices]
+    return replace(source, pieces=list(pieces), in_memory=True)
 
 
 def _flat(column: Any) -> Any:

@@ -8,11 +8,17 @@ from functools import cached_property
 
 from dsplines.errors import InputError
 from dsplines.readers.columns.choice import Choice
-from dsplines.readers.columns.heading import SHOWN_CELLS, Heading
 from dsplines.readers.columns.roles import choose_columns
-from dsplines.readers.contents import ReadRequest
-from dsplines.readers.text.fixed_width import Spans
-from dsplines.readers.text.grammar import COMMENT, cells_of, is_missing, is_number, number
+from dsplines.readers.contents import SHOWN_CELLS, Heading, ReadRequest
+from dsplines.readers.text.grammar import (
+    COMMENT,
+    Spans,
+    cells_of,
+    is_missing,
+    is_number,
+    number,
+    summary_label,
+)
 from dsplines.readers.text.sniff import Layout
 
 #: Formats whose name says that x, y and z come first.
@@ -47,15 +53,15 @@ class Dialect:
     ragged: bool = False
 
     @cached_property
-    def kept_numbers(self) -> tuple[int, ...]:
-        """The columns of numbers that are read only to be kept."""
+    def numbers(self) -> tuple[int, ...]:
+        """The columns that are parsed as numbers, for their role or to be kept."""
         numeric = {column.at for column in self.choice.kept if column.numeric}
-        return tuple(at for at in self.choice.only_kept if at in numeric)
+        return (*self.choice.numbers, *(at for at in self.choice.only_kept if at in numeric))
 
     @cached_property
-    def kept_texts(self) -> tuple[int, ...]:
-        """The columns of text that are read only to be kept."""
-        return tuple(at for at in self.choice.only_kept if at not in self.kept_numbers)
+    def texts(self) -> tuple[int, ...]:
+        """The other columns that are needed."""
+        return tuple(at for at in self.choice.needed if at not in self.numbers)
 
     def to_width(self, cells: list[str]) -> list[str]:
         """Give a row a cell for each column. Free text at its end may hold the delimiter."""
@@ -74,18 +80,13 @@ def find_dialect(layout: Layout, options: ReadRequest, where: str) -> Dialect:
     """Choose the columns and the decimal mark, or say which option would settle them."""
     names = layout.header or [f"column {at}" for at in range(len(layout.numeric))]
     choice = _choose(layout, names, options, where)
-    # A column in which some cells, such as L12 among the numbers of lines, are words is text.
-    worded = {
-        at
-        for _, row in (layout.rows if choice.kept else ())
-        for at, cell in enumerate(row[: len(names)])
-        if not (is_number(cell) or is_missing(cell) or cell in options.nodata_words)
-    }
-    kept = [one._replace(numeric=False) if one.at in worded else one for one in choice.kept]
-    choice = replace(choice, kept=tuple(kept))
     last = max(choice.used)
     rows = [(line, cells) for line, cells in layout.rows if len(cells) > last]
     columns = [[(line, cells[at]) for line, cells in rows] for at in choice.numbers]
+    if choice.kept:
+        worded = _worded_columns([cells for _, cells in rows], choice, layout, options)
+        kept = (one._replace(numeric=False) if one.at in worded else one for one in choice.kept)
+        choice = replace(choice, kept=tuple(kept))
     if options.decimal is not None:
         decimal, grouped = options.decimal, True
     else:
@@ -145,6 +146,20 @@ def _choose(layout: Layout, names: list[str], options: ReadRequest, where: str) 
     except InputError as error:
         sample = f" Line {layout.first.number} is {layout.first.text[:80]!r}."
         raise InputError(f"{error}{sample}") from None
+
+
+def _worded_columns(
+    rows: list[list[str]], choice: Choice, layout: Layout, options: ReadRequest
+) -> set[int]:
+    """Return the columns with any word in a row of data, such as T1 among the numbers of lines."""
+    found: set[int] = set()
+    for cells in rows:
+        known = (is_number(c) or is_missing(c) or c in options.nodata_words for c in cells)
+        words = {at for at, is_known in enumerate(known) if not is_known}
+        is_sum = summary_label(layout.delimiter.join(cells))
+        if words.isdisjoint(choice.numbers) and cells != layout.header and not is_sum:
+            found |= words
+    return found
 
 
 def _notation(columns: list[list[tuple[int, str]]], delimiter: str, where: str) -> tuple[str, bool]:

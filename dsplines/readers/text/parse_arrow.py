@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from dsplines.readers.columns.heading import BadCell
 from dsplines.readers.columns.vocabulary import MISSING_WORDS
+from dsplines.readers.contents import BadCell
 from dsplines.readers.formats.arrow import numbers
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.grammar import COMMENT, SUMMARY, is_missing, trim
@@ -52,17 +52,14 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
         table = _read(shorter, dialect) if count else table
     if table is None:
         return None
-    columns = {
-        at: numbers(table[str(at)].combine_chunks())
-        for at in (*choice.numbers, *dialect.kept_numbers)
-    }
-    for at in (*choice.texts, *dialect.kept_texts):
-        columns[at] = table[str(at)].to_pandas()
+    columns = {at: numbers(table[str(at)].combine_chunks()) for at in dialect.numbers}
+    for at in dialect.texts:
         distinct = [cell for cell in table[str(at)].unique().to_pylist() if cell is not None]
         if any(is_missing(trim(cell)) or cell == dialect.names[at] for cell in distinct):
             return None
-        if choice.kept and any(cell != trim(cell) for cell in distinct):
-            columns[at] = columns[at].map(trim, na_action="ignore")
+        cells = table[str(at)].to_pandas()
+        padded = choice.kept and any(cell != trim(cell) for cell in distinct)
+        columns[at] = cells.map(trim, na_action="ignore") if padded else cells
     try:
         records.rows = choice.rows(columns)
     except BadCell:
@@ -71,15 +68,10 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
 
 
 def _read(block: bytes, dialect: Dialect) -> pa.Table | None:
-    choice = dialect.choice
-    types = {str(at): pa.float64() for at in (*choice.numbers, *dialect.kept_numbers)}
+    types = {str(at): pa.float64() for at in dialect.numbers}
     # A cell after the last column is there only if lines end in a delimiter, and must be empty.
     margin = str(len(dialect.names)) if dialect.usual > len(dialect.names) else None
-    types |= {
-        str(at): pa.string()
-        for at in (*choice.texts, *dialect.kept_texts, margin)
-        if at is not None
-    }
+    types |= {str(at): pa.string() for at in (*dialect.texts, margin) if at is not None}
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(block),

@@ -11,14 +11,13 @@ from itertools import pairwise
 from dsplines.core.batch import BATCH_ROWS, ROW
 from dsplines.readers.clean import Rows
 from dsplines.readers.contents import ReadRequest
-from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.text.declared import has_levels, with_levels
 from dsplines.readers.text.dialect import Dialect, find_dialect
-from dsplines.readers.text.footer import without_footer
 from dsplines.readers.text.parse_arrow import parse_bulk
-from dsplines.readers.text.parse_lines import LineError, Records, parse_lines
-from dsplines.readers.text.sniff import Layout, find_layout
+from dsplines.readers.text.parse_lines import LineError, Records, parse_lines, without_footer
+from dsplines.readers.text.sniff import find_layout
 from dsplines.readers.text.stream import HEAD_BYTES, Stream, open_stream
 
 _WHOLE = re.compile(rb".+", re.DOTALL)
@@ -44,7 +43,7 @@ class _ByteRange:
         start = self.start if self.aligned else self.stream.line_start(self.start)
         stop = None if self.stop is None else self.stream.line_start(self.stop)
         count = 0
-        for records in read_records(self.stream, self.dialect, start, stop):
+        for records in _records(self.stream, self.dialect, start, stop):
             rows = replace(records.rows, dropped=dict(+records.dropped))
             if self.dialect.choice.numbered:
                 numbers = rows.columns[ROW] + count
@@ -52,33 +51,10 @@ class _ByteRange:
                 count = int(numbers.max(initial=count - 1)) + 1
             yield rows
 
-
-@dataclass(frozen=True)
-class TextTable:
-    """A text file or a sheet whose columns have their roles."""
-
-    stream: Stream
-    layout: Layout
-    dialect: Dialect
-    #: Its length, if it is so short that its first bytes were all of it.
-    length: int | None
-
-
-def open_text(entry: Entry, options: ReadRequest) -> TextTable | None:
-    """Work out how a text file is read; None if it is empty."""
-    stream, head = open_stream(entry.location, options.encoding)
-    if stream.encoding is None and has_levels(head):
-        stream = replace(stream, rewrite=with_levels)
-        head = stream.head()
-    return text_table(stream, head, options, str(entry.location))
-
-
-def text_table(stream: Stream, head: bytes, options: ReadRequest, where: str) -> TextTable | None:
-    """Work out how a stream is read, from its first bytes; None if it has no rows."""
-    if (layout := find_layout(head, options, where)) is None:
-        return None
-    dialect = find_dialect(layout, options, where)
-    return TextTable(stream, layout, dialect, len(head) if len(head) < HEAD_BYTES else None)
+    def as_text(self) -> Iterator[RowsAsText]:
+        for records in _records(self.stream, self.dialect, self.start, None, keep_cells=True):
+            if records.cells:
+                yield records.rows, [list(column) for column in zip(*records.cells, strict=True)]
 
 
 def _marked_blocks(
@@ -97,7 +73,7 @@ def _marked_blocks(
         yield *held, stop is None
 
 
-def read_records(
+def _records(
     stream: Stream, dialect: Dialect, start: int, stop: int | None, *, keep_cells: bool = False
 ) -> Iterator[Records]:
     """Parse the lines between two offsets, block by block."""
@@ -131,20 +107,27 @@ def _parsed(
 
 def plan_text(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     """Plan a text file from its first lines."""
-    return [plan_table(entry, open_text(entry, options))]
+    stream, head = open_stream(entry.location, options.encoding)
+    if stream.encoding is None and has_levels(head):
+        stream = replace(stream, rewrite=with_levels)
+        head = stream.head()
+    return [plan_stream(entry, stream, head, options, str(entry.location))]
 
 
-def plan_table(entry: Entry, table: TextTable | None) -> FilePlan:
-    """Cut a table of text into parts."""
-    if table is None:
+def plan_stream(
+    entry: Entry, stream: Stream, head: bytes, options: ReadRequest, where: str
+) -> FilePlan:
+    """Work out from its first bytes how a file's or a sheet's text is read, and cut it up."""
+    if (layout := find_layout(head, options, where)) is None:
         return FilePlan.empty(entry.location)
-    stream, layout, dialect = table.stream, table.layout, table.dialect
+    dialect = find_dialect(layout, options, where)
     start = layout.start
     size = entry.size * (_USUAL_COMPRESSION if stream.compression else 1)
-    length = max((table.length or size) - start, 1)
+    length = max((len(head) if len(head) < HEAD_BYTES else size) - start, 1)
     rows = max(round(length / layout.line_bytes), 1) * len(dialect.choice.values)
     count = 1
-    if stream.seekable and not layout.multiline:
+    splits = stream.seekable and not layout.multiline and options.with_values
+    if splits:
         count = min(max(-(-rows // BATCH_ROWS), -(-length // _LARGEST_PART_BYTES)), length)
     edges = [start + length * number // count for number in range(count)]
     parts = [
@@ -155,12 +138,7 @@ def plan_table(entry: Entry, table: TextTable | None) -> FilePlan:
     contents, sample = dialect.choice.contents(str(entry.location)), None
     stop = start + int(FIRST_ROWS * layout.line_bytes)
     # Sites repeat only once every station has had a row, which may take more than a few.
-    if (
-        stop + _FOOTER_BYTES < size
-        and stream.seekable
-        and not (layout.multiline or contents.unused_time)
-    ):
+    if splits and stop + _FOOTER_BYTES < size and not contents.unused_time:
         sample = replace(parts[0], stop=stop)
-    return FilePlan(
-        entry.location, parts, contents, True, sample, counts_apart=dialect.choice.numbered
-    )
+    plan = FilePlan(entry.location, parts, contents, True, sample, names=dialect.names)
+    return replace(plan, counts_apart=dialect.choice.numbered, decimal=dialect.decimal)

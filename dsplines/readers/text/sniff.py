@@ -10,18 +10,20 @@ from dsplines.errors import InputError
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns.names import is_unit, names_axes, plain_name
 from dsplines.readers.text.declared import gslib_header, headed_table
-from dsplines.readers.text.fixed_width import Spans, find_spans, placed
 from dsplines.readers.text.grammar import (
     COMMENT,
     COUNT,
     DELIMITERS,
     SURVEY_LINE,
     Line,
+    Spans,
     cells_of,
     comment_mark,
+    find_spans,
     is_figure,
     is_missing,
     is_number,
+    placed,
     trim,
 )
 from dsplines.readers.text.stream import HEAD_BYTES, decode
@@ -86,15 +88,12 @@ def find_layout(head: bytes, options: ReadOptions, where: str) -> Layout | None:
         (spans and len(row) < width and placed(line.text, spans)) or row
         for line, row in zip(data, rows, strict=False)
     ]
-    short = sum(
-        sum(map(is_figure, row)) > 1 and len(row) < width for row in rows if len(row) < width
-    )
-    ragged = (
-        header is not None and delimiter != " " and short >= max(_FEWEST_SHORT, len(rows) // 20)
-    )
+    short = sum(sum(map(is_figure, row)) > 1 for row in rows if len(row) < width)
+    habitual = short >= max(_FEWEST_SHORT, len(rows) // 20)
+    ragged = header is not None and delimiter != " " and habitual
     ragged |= header is not None and header[0] == "SURVEY_ID"  # MGD77T is so by its standard.
     if ragged or (spans and any("" in row for row in rows)):
-        numeric = _numeric_columns([(row + [""] * width)[:width] for row in rows])
+        numeric = _numeric_columns(rows, width)
     numeric = (numeric + [False] * width)[:width]
     start = first.offset
     for line in reversed(lines[: lines.index(first)]):
@@ -138,7 +137,7 @@ def _find_table(
         names = cells_of(top.text, delimiter)
         between = [line for line in rest[:-1][:1] if _units(line, delimiter, len(names))]
         rows = [cells_of(line.text, delimiter) for line in rest[len(between) :]]
-        numeric = _numeric_columns([(row + [""] * len(names))[: len(names)] for row in rows])
+        numeric = _numeric_columns(rows, len(names))
         return delimiter, numeric, rest[len(between)], names, between
     if not sample:
         shown = [line for line in body if re.search(r"\d", line.text)] or lines
@@ -147,7 +146,7 @@ def _find_table(
             f"{where}{place}: no row has two or more numbers in cells of their own. delimiter= "
             "gives the separator, and stations= a table of the sites."
         )
-    numeric = _numeric_columns(sample)
+    numeric = _numeric_columns(sample, len(sample[0]))
     if len(body) > 1 and (header := _beside_row_names(body, delimiter)):
         return delimiter, numeric, body[1], ["", *header], []
     if delimiter == " ":
@@ -267,8 +266,8 @@ def _vote(
     return best
 
 
-def _numeric_columns(rows: list[list[str]]) -> list[bool]:
-    columns = list(zip(*rows, strict=True))
+def _numeric_columns(rows: list[list[str]], width: int) -> list[bool]:
+    columns = list(zip(*((row + [""] * width)[:width] for row in rows), strict=True))
     filled = [at for at, column in enumerate(columns) if any(column)]
     numeric = []
     for at, column in enumerate(columns):
@@ -301,10 +300,10 @@ def _find_start(
         if likeness[at] == 2:
             break
         names = _as_header(line, delimiter, numeric)
-        if names is None and delimiter != " " and is_known(cells) and len(cells) > len(numeric):
-            names = cells  # Rows may leave out their last cells.
-        if names is None and delimiter == " " and is_known(cells) and len(cells) > len(numeric):
-            names = cells if find_spans([one.text for one in lines[at + 1 :]], len(cells)) else None
+        if names is None and is_known(cells) and len(cells) > len(numeric):
+            # Rows may leave out their last cells, which between blanks only alignment can show.
+            below = [one.text for one in lines[at + 1 :]]
+            names = cells if delimiter != " " or find_spans(below, len(cells)) else None
         if (
             header
             and at == top + 1

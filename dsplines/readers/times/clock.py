@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dsplines.core.types import Integers
 from dsplines.errors import InputError
-from dsplines.readers.columns.heading import BadCell
+from dsplines.readers.contents import BadCell
 from dsplines.readers.times.dates import (
     DAY_FIRST,
     MONTH_FIRST,

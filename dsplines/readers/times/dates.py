@@ -3,8 +3,8 @@
 import re
 
 from dsplines.readers.columns import vocabulary
-from dsplines.readers.columns.heading import BadCell
 from dsplines.readers.columns.names import words_of
+from dsplines.readers.contents import BadCell
 
 DAY_FIRST, MONTH_FIRST = "day first", "month first"
 #: As in `strptime`, two-digit years from this one on are in the twentieth century.

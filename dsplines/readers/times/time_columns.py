@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dsplines.errors import InputError
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns import vocabulary
-from dsplines.readers.columns.heading import Heading
 from dsplines.readers.columns.names import find_column, is_time_name, plain_name
+from dsplines.readers.contents import Heading
 from dsplines.readers.times.clock import EXCEL, Clock
 from dsplines.readers.times.dates import DAY_FIRST, MONTH_FIRST, date_in, month_number, respelled
 
