@@ -131,7 +131,8 @@ class Choice:
             kept = {name: column[features] for name, column in kept.items()}
         for name, at, numeric in self.kept:
             kept[name] = table[at]
-            if numeric and at in self.texts:  # A year or a station's number may be read as text.
+            # A year or a station's number is read as text, and a decimal as an object.
+            if numeric and table[at].dtype.kind not in "fiu":
                 import pandas as pd
 
                 kept[name] = pd.to_numeric(table[at], errors="coerce")

@@ -164,14 +164,12 @@ def doubts_of_repeats(sites: np.ndarray, contents: Contents) -> list[str]:
         return []
     times = contents.spare_times
     if parameter:
+        advice = (
+            f" For a surface at each time, give time={times[0]!r}." if contents.unused_time else ""
+        )
         return [
             f"Sites repeat, and the rows of every {parameter!r} are fitted as one surface. Keep "
-            "the rows of one, or give each its own column."
-            + (
-                f" For a surface at each time, give time={times[0]!r}."
-                if contents.unused_time
-                else ""
-            )
+            f"the rows of one, or give each its own column.{advice}"
         ]
     if contents.time is None:
         return [

@@ -270,11 +270,8 @@ class _Chooser:
         if len(free) < needed:
             problem = f"{needed} columns of numbers are needed, not {len(free)}"
             raise _unsettled(where, problem, names, stations=True)
-        roles = [
-            vocabulary.X_NAMES,
-            vocabulary.Y_NAMES,
-            vocabulary.VALUE_NAMES | vocabulary.QUANTITIES,
-        ]
+        values = vocabulary.VALUE_NAMES | vocabulary.QUANTITIES
+        roles = [vocabulary.X_NAMES, vocabulary.Y_NAMES, values]
         known = vocabulary.TIMES.union(*roles)
         # A name such as "lat_site" is not a usual one, yet it speaks against taking it for x.
         contradicted = any(
@@ -324,9 +321,8 @@ def _only(found: list[int], names: Sequence[str], where: str) -> int:
 def _unsettled(
     where: str, problem: str, names: Sequence[str], stations: bool = False
 ) -> InputError:
+    advice = " If the sites are in another table, give it as stations=." if stations else ""
     return InputError(
         f"{where}: {problem}. The columns are {listed(names)}. Give x, y and z with columns=, "
-        "by name or by position counted from 0."
-        + " If the sites are in another table, give it as stations=."
-        * stations
+        f"by name or by position counted from 0.{advice}"
     )

@@ -20,16 +20,11 @@ _FILLS = ("_FillValue", "missing_value")
 #: Other programs' names for them.
 _OTHER_FILLS = ("FillValue", "fill_value", "fillvalue", "missing", "nodata", "bad_value")
 _ENCODING = {*_FILLS, *_OTHER_FILLS, "scale_factor", "add_offset", "_Unsigned"}
-_CRS_ATTRIBUTES = (
-    "crs",
-    "epsg_code",
-    "epsg",
-    "proj4",
-    "proj4text",
-    "proj4_params",
-    "proj4string",
-    "esri_pe_string",
-    "wkt",
+#: CF's own attributes come before its parameters of a projection, and the others after.
+_CF_CRS = ("crs_wkt", "spatial_ref")
+_OTHER_CRS = (
+    *("crs", "epsg_code", "epsg", "proj4", "proj4text", "proj4_params", "proj4string"),
+    *("esri_pe_string", "wkt"),
 )
 _MONTHS = re.compile(r"\s*(month|year)s? since (\d{4})-(\d\d?)(?:-(\d\d?))?", re.IGNORECASE)
 #: The variable that marks the readings whose station is not in the table of stations.
@@ -40,16 +35,12 @@ def decoded(dataset: xr.Dataset, *, times: bool) -> xr.Dataset:
     """Apply the fills and the packing that are still in the attributes, lazily."""
     changed = {}
     for name, variable in dataset.variables.items():
-        if (
-            variable.dtype.kind in "fiu"
-            and variable.attrs.keys() & _ENCODING
-            and (times or name not in dataset.indexes)
-        ):
+        encoded = variable.dtype.kind in "fiu" and variable.attrs.keys() & _ENCODING
+        if encoded and (times or name not in dataset.indexes):
             changed[name] = _masked(name, variable)
     for name, variable in (dict(dataset.variables) | changed).items() if times else ():
-        if variable.dtype.kind in "fiu" and (
-            found := _MONTHS.match(str(variable.attrs.get("units")))
-        ):
+        found = _MONTHS.match(str(variable.attrs.get("units")))
+        if found and variable.dtype.kind in "fiu":
             changed[name] = _from_months(variable, found)
     coordinates = {name: changed.pop(name) for name in list(changed) if name in dataset.coords}
     dataset = dataset.assign(changed).assign_coords(coordinates)
@@ -129,11 +120,8 @@ def bad_flags(variable: xr.Variable) -> tuple[float, ...]:
     """Return the values of a quality flag whose meanings say that a reading is bad."""
     meanings = str(variable.attrs.get("flag_meanings", "")).lower().split()
     values = np.ravel(variable.attrs.get("flag_values", []))
-    if (
-        len(meanings) != len(values)
-        or values.dtype.kind not in "fiu"
-        or "flag_masks" in variable.attrs
-    ):
+    described = len(meanings) == len(values) and values.dtype.kind in "fiu"
+    if not described or "flag_masks" in variable.attrs:
         return ()
     bad = re.compile(r"(bad|fail(ed)?|invalid|erroneous|rejected|missing)(_(data|value|quality))?")
     return tuple(
@@ -150,10 +138,9 @@ def grid_mapping(dataset: xr.Dataset, value: Hashable, where: str) -> tuple[str 
     candidates: list[Any] = []
     for attributes in (*holders, variable.attrs, dataset.attrs):
         lower = {str(key).lower(): item for key, item in attributes.items()}
-        keys = ("crs_wkt", "spatial_ref", *_CRS_ATTRIBUTES)
-        candidates += [lower[key] for key in keys[:2] if key in lower]
+        candidates += [lower[key] for key in _CF_CRS if key in lower]
         candidates += [attributes] * ("grid_mapping_name" in lower and "epsg_code" not in lower)
-        candidates += [lower[key] for key in keys[2:] if key in lower]
+        candidates += [lower[key] for key in _OTHER_CRS if key in lower]
     if not holders and not candidates:
         return None, []
     from pyproj import CRS
@@ -162,7 +149,7 @@ def grid_mapping(dataset: xr.Dataset, value: Hashable, where: str) -> tuple[str 
     for stated in candidates:
         with contextlib.suppress(InputError, CRSError, KeyError):
             if isinstance(stated, dict) and "grid_mapping_name" in stated:
-                stated = CRS.from_cf({k: v for k, v in stated.items() if k not in keys[:2]})
+                stated = CRS.from_cf({k: v for k, v in stated.items() if k not in _CF_CRS})
             return stated_crs(f"EPSG:{stated}" if str(stated).isdecimal() else stated), []
     return None, [f"{where}: its CRS cannot be read. Give it with crs=."]
 

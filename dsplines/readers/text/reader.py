@@ -122,7 +122,7 @@ def plan_stream(
         return FilePlan.empty(entry.location)
     dialect = find_dialect(layout, options, where)
     start = layout.start
-    size = entry.size * (_USUAL_COMPRESSION if stream.compression else 1)
+    size = entry.size * (_USUAL_COMPRESSION if stream.decompress else 1)
     length = max((len(head) if len(head) < HEAD_BYTES else size) - start, 1)
     rows = max(round(length / layout.line_bytes), 1) * len(dialect.choice.values)
     count = 1

@@ -20,12 +20,7 @@ from dsplines.storage.location import Location
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 256 << 10
 _LONGEST_LINE = 4 << 20
-_DECOMPRESSORS: dict[str, Callable[[Any], Any]] = {
-    "gzip": gzip.open,
-    "bz2": bz2.open,
-    "xz": lzma.open,
-}
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "xz"}
+_COMPRESSIONS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _NOT_TEXT = {
     b"PK\3\4": "a compressed archive or spreadsheet: unpack it",
     b"ncols": "a compressed ASCII grid: unpack it",
@@ -50,7 +45,7 @@ class Stream:
     """A file's text as bytes in which ASCII stands for itself. Offsets count these bytes."""
 
     location: Location
-    compression: str | None = None
+    decompress: Callable[[Any], Any] | None = None
     #: The encoding to convert to UTF-8; None if the bytes can be parsed as they are.
     encoding: str | None = None
     #: Turns the file into the lines of a plain table.
@@ -59,7 +54,7 @@ class Stream:
     @property
     def seekable(self) -> bool:
         """Whether a task can start in the middle."""
-        plain = not (self.compression or self.encoding or self.rewrite)
+        plain = not (self.decompress or self.encoding or self.rewrite)
         return plain and not isinstance(self.location, Member)
 
     def head(self) -> bytes:
@@ -72,8 +67,8 @@ class Stream:
         """Give a function that reads on from an offset."""
         with ExitStack() as stack:
             file = stack.enter_context(open_file(self.location))
-            if self.compression is not None:
-                file = stack.enter_context(_DECOMPRESSORS[self.compression](file))
+            if self.decompress is not None:
+                file = stack.enter_context(self.decompress(file))
             if self.rewrite is not None:
                 lines: Any = stack.enter_context(closing(self.rewrite(file)))  # type: ignore[type-var]
                 yield _reader(lines, start)
@@ -153,13 +148,13 @@ def open_stream(location: Location, encoding: str | None) -> tuple[Stream, bytes
     with open_file(location) as file:
         head = file.read(HEAD_BYTES)
     stream = Stream(location, _by_prefix(head, _COMPRESSIONS, None))
-    if stream.compression is not None:
+    if stream.decompress is not None:
         head = stream.head()
     if kind := _by_prefix(head, _NOT_TEXT, None):
         raise InputError(f"{location} is {kind}.")
     encoding = _by_prefix(head, _BYTE_ORDER_MARKS, encoding or _unmarked_utf16(head))
     if encoding not in (None, "utf-8", "ascii"):
-        stream = Stream(location, stream.compression, encoding)
+        stream = Stream(location, stream.decompress, encoding)
         head = stream.head()
     if head.count(0, 0, 4096) > 3 or head.startswith(b"\0"):
         raise InputError(
