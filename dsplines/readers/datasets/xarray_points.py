@@ -6,8 +6,9 @@ The dimensions of x and y number the sites. Any others that the values have beco
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -16,34 +17,18 @@ import xarray as xr
 
 from dsplines.core.batch import BATCH_ROWS, Batch, Piece, PointSource
 from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
-from dsplines.readers.clean import Cleaner
-from dsplines.readers.datasets.cf_decoding import decoded
+from dsplines.readers.clean import Cleaner, check_shapes, is_lazy
+from dsplines.readers.contents import WHERE, ReadRequest
+from dsplines.readers.datasets.cf_conventions import decoded
 from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
-from dsplines.readers.memory.lengths import WHERE, check_shapes, is_lazy
+from dsplines.readers.memory.in_memory import HeldPiece
 from dsplines.readers.settling import Scan, needs_scan, settle
 from dsplines.readers.times.clock import distinct_times, rounded
 
 Window = dict[Hashable, slice]
 
 
-@dataclass(frozen=True)
-class _HeldWindow:
-    """A window of a Dataset that the caller holds."""
-
-    dataset: xr.Dataset
-    selection: Selection
-    window: Window
-    screen: Cleaner
-    rows: int
-    slow: bool = False
-    file: int | None = None
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield self.screen(self.selection.rows(self.dataset.variables, self.window))
-
-
-def as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
+def _as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
     """Put (x, y, z) DataArrays in one Dataset under these names."""
     x, y, z = arrays
     if not {*x.dims, *y.dims} <= set(z.dims):
@@ -58,11 +43,11 @@ def as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
 
 
 def open_labelled(
-    data: Any, options: ReadOptions, named: Sequence[str] | None = None
+    data: Any, options: ReadRequest, named: Sequence[str] | None = None
 ) -> PointSource:
     """Open a Dataset, a DataArray, or (x, y, z) DataArrays; see `select_variables` for `named`."""
     if isinstance(data, tuple | list):
-        dataset = as_dataset(data)
+        dataset = _as_dataset(data)
         options = replace(options, columns=("x values", "y values", "z values"))
     elif isinstance(data, xr.DataArray):
         dataset = data.to_dataset(name="z" if data.name is None else data.name)
@@ -80,22 +65,21 @@ def open_labelled(
     samples = [selection.rows(parts[0].variables, cuts[0][0])] if cuts else []
     scan = None
     if needs_scan(contents, options):
-        times = selection.times(bare.variables) if selection.clock else np.empty(0)
-        found = distinct_times([rounded(times, options.time_step)])
+        found = distinct_times([rounded(selection.times(bare.variables), options.time_step)])
         scan = Scan(found, math.prod(selection.sizes.values()), frozenset(selection.strangers))
     source, (cleaner,) = settle([contents], samples, scan, options)
     if not cuts:
         return replace(source, delayed=_delayed(bare, selection, cleaner))
     pieces: list[Piece] = [
-        _HeldWindow(part, selection, window, cleaner, rows)
+        HeldPiece(partial(selection.rows, dict(part.variables), window), cleaner, rows)
         for part, (window, rows) in zip(parts, cuts, strict=True)
     ]
     return replace(source, pieces=pieces, in_memory=True)
 
 
 def _with_arrays(
-    dataset: xr.Dataset, options: ReadOptions, named: Sequence[str] | None
-) -> tuple[xr.Dataset, ReadOptions]:
+    dataset: xr.Dataset, options: ReadRequest, named: Sequence[str] | None
+) -> tuple[xr.Dataset, ReadRequest]:
     """Make the arrays of weights and of covariates variables of the Dataset."""
     arrays = {f"covariate {name}": array for name, array in options.covariate_arrays.items()}
     covariates = (options.covariates or {}) | {
@@ -142,12 +126,12 @@ def windows(selection: Selection, chunks: dict[Hashable, int]) -> list[tuple[Win
     ]
 
 
-def _delayed(dataset: xr.Dataset, selection: Selection, screen: Cleaner) -> list[Any]:
+def _delayed(dataset: xr.Dataset, selection: Selection, cleaner: Cleaner) -> list[Any]:
     """Return a delayed batch for each chunk of a Dataset that Dask holds."""
     import dask.array
     from dask.delayed import delayed
 
-    from dsplines.readers.memory.dask_columns import common_chunks, to_blocks
+    from dsplines.readers.memory.dask_columns import chunk_windows, common_chunks, to_blocks
 
     dimensions = list(selection.sizes)
     lazy = [variable for variable in dataset.variables.values() if variable.chunks is not None]
@@ -164,19 +148,19 @@ def _delayed(dataset: xr.Dataset, selection: Selection, screen: Cleaner) -> list
         if variable.chunks is None:
             array = dask.array.from_array(variable.values, chunks=own, name=False)
         blocks[name] = to_blocks(array, own)
-    edges = {name: np.cumsum([0, *sizes]).tolist() for name, sizes in chunks.items()}
     layout = {name: variable.dims for name, variable in dataset.variables.items()}
-    settings = delayed((selection, screen, layout), traverse=False)
+    settings = delayed((selection, cleaner, layout), traverse=False)
     batches = []
-    for index in np.ndindex(*(len(sizes) for sizes in chunks.values())):
+    cuts = list(chunks.values())
+    for index, slices in zip(np.ndindex(*map(len, cuts)), chunk_windows(cuts), strict=True):
         at = dict(zip(dimensions, index, strict=True))
-        window = {name: slice(*edges[name][place : place + 2]) for name, place in at.items()}
+        window = dict(zip(dimensions, slices, strict=True))
         arrays = {name: blocks[name][tuple(at[d] for d in layout[name])] for name in blocks}
         batches.append(delayed(_block_batch)(settings, arrays, window))
     return batches
 
 
 def _block_batch(settings: tuple[Selection, Cleaner, Any], arrays: Any, window: Window) -> Batch:
-    selection, screen, layout = settings
+    selection, cleaner, layout = settings
     variables = {name: xr.Variable(layout[name], array) for name, array in arrays.items()}
-    return screen(selection.rows(variables, window))
+    return cleaner(selection.rows(variables, window))

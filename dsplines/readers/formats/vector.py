@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import re
 import sqlite3
 from collections.abc import Iterator
@@ -10,18 +11,26 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dsplines.errors import InputError, require
-from dsplines.options.read_options import ReadOptions
+import numpy as np
+
+from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.geometry import vertices
 from dsplines.readers.columns.names import listed
 from dsplines.readers.columns.roles import choose_columns
+from dsplines.readers.contents import ReadRequest
 from dsplines.readers.crs_agreement import stated_crs
 from dsplines.readers.files.file_access import local_files
-from dsplines.readers.files.file_plan import FilePlan
+from dsplines.readers.files.file_plan import FilePlan, RowsAsText
 from dsplines.readers.files.listing import Entry
-from dsplines.readers.formats.arrow import arrow_heading, arrow_rows, check_types
+from dsplines.readers.formats.arrow import (
+    arrow_as_text,
+    arrow_heading,
+    arrow_rows,
+    check_types,
+    text_names,
+)
 
 MOST_LAYERS = 100
 #: A line has many vertices, so a batch has far fewer features than points.
@@ -48,7 +57,7 @@ _ONE_SURVEY = (".gpx", ".kml")
 
 
 @dataclass(frozen=True)
-class Features:
+class _Features:
     """One layer of a vector file."""
 
     entry: Entry
@@ -57,23 +66,31 @@ class Features:
     choice: Choice
     rows: int
 
-    def batches(self) -> Iterator[Any]:
-        """Read it as Arrow's batches."""
-        with checked_path(self.entry, self.suffix) as path, _layer(path, self.layer) as (_, reader):
-            yield from map(_without_labels, reader)
+    def _batches(self) -> Iterator[tuple[Any, Any]]:
+        """Read it as Arrow's batches, each with the numbers of its features."""
+        with (
+            checked_path(self.entry, self.suffix) as path,
+            _layer(path, self.layer) as (_, batches),
+        ):
+            yield from batches
 
     def read(self) -> Iterator[Rows]:
-        for batch in self.batches():
-            yield arrow_rows(batch, self.choice, str(self.entry.location))
+        for batch, records in self._batches():
+            yield arrow_rows(batch, self.choice, str(self.entry.location), records)
+
+    def as_text(self) -> Iterator[RowsAsText]:
+        for batch, _ in self._batches():
+            yield arrow_as_text(batch, self.choice, str(self.entry.location))
 
 
-def plan_vector(
-    entry: Entry, options: ReadOptions, suffix: str, *, with_values: bool = True
-) -> list[FilePlan]:
+def plan_vector(entry: Entry, options: ReadRequest, suffix: str) -> list[FilePlan]:
     """Plan the layers of points, or else of lines and polygons, that have values."""
+    import pyogrio
+
     where = str(entry.location)
-    pyogrio = require("pyogrio", "vector", f"Reading {where}")
     plans, refusals = {}, {}
+    # Which layers give the points must not depend on the columns that are kept.
+    bare = replace(options, keep=())
     with checked_path(entry, suffix) as path:
         layers = {name: kind for name, kind in pyogrio.list_layers(path) if kind}
         if len(layers) > MOST_LAYERS:
@@ -82,7 +99,7 @@ def plan_vector(
         for name in [name for name in layers if suffix != ".gpx" or "Point" in layers[name]]:
             place = f"{where}, layer {name!r}" if len(layers) > 1 else where
             try:
-                if plan := _plan_layer(entry, path, name, place, options, with_values):
+                if plan := _plan_layer(entry, path, name, place, bare):
                     plans[name] = plan
             except InputError as error:
                 refusals[name] = error
@@ -98,24 +115,27 @@ def plan_vector(
             )
     if not read:
         return [FilePlan.empty(entry.location)]
+    if options.keep:
+        with checked_path(entry, suffix) as path:
+            for name in read:
+                place = plans[name].contents.where
+                plans[name] = _plan_layer(entry, path, name, place, options) or plans[name]
     first, *others = (plans[name] for name in read)
-    if len(plans) + len(refusals) > 1:
+    if options.with_values and len(plans) + len(refusals) > 1:
         warning = (
             f"{where} has the layers {listed([*plans, *refusals])}; {listed(read)} gave the points."
         )
-        first = replace(
-            first, contents=replace(first.contents, warnings=(*first.contents.warnings, warning))
-        )
+        first = first.warning_of(warning)
     return [first, *others]
 
 
 def _plan_layer(
-    entry: Entry, path: Path, layer: str, where: str, options: ReadOptions, with_values: bool
+    entry: Entry, path: Path, layer: str, where: str, options: ReadRequest
 ) -> FilePlan | None:
     import pyogrio
 
-    with _layer(path, layer) as (meta, reader):
-        first = next(filter(len, map(_without_labels, reader)), None)
+    with _layer(path, layer) as (meta, batches):
+        first = next((batch for batch, _ in batches if len(batch)), None)
     if first is None:
         return None
     crs = None if not meta["crs"] or re.match("LOCAL_CS|ENGCRS", meta["crs"]) else meta["crs"]
@@ -123,7 +143,7 @@ def _plan_layer(
         crs = None  # GDAL assumes it of every file that states none.
     geometry = meta["geometry_name"] or "wkb_geometry"
     heading = arrow_heading(first.schema, first.column, where, geometry, crs and stated_crs(crs))
-    choice = choose_columns(heading, options, with_values=with_values)
+    choice = choose_columns(heading, options)
     check_types(first.schema, choice, where)
     points = vertices(first[geometry])[0]
     if path.suffix in (".dxf", ".kml", ".dgn") and heading.has_heights and not points[:, 2].all():
@@ -133,15 +153,21 @@ def _plan_layer(
     if count >= _BATCH_FEATURES // 2:
         settings = OPEN_OPTIONS.get(path.suffix, {})
         count = pyogrio.read_info(path, layer, force_feature_count=True, **settings)["features"]
-    part = Features(entry, path.suffix, layer, choice, count * len(points) // len(first))
-    return FilePlan(entry.location, [part], choice.contents(where), slow=True)
+    names = text_names(first.schema, choice)
+    part = _Features(entry, path.suffix, layer, choice, count * len(points) // len(first))
+    return FilePlan(entry.location, [part], choice.contents(where), slow=True, names=names)
 
 
-def _without_labels(batch: Any) -> Any:
-    """Leave out the text of a drawing, whose anchors are no surveyed points."""
-    if not {"Text", "EntityHandle"} <= set(batch.schema.names):
-        return batch
-    return batch.filter(batch["Text"].is_null())
+def _without_labels(batches: Any) -> Iterator[tuple[Any, Any]]:
+    """Number the features, and leave out a drawing's text, whose anchors are no surveyed points."""
+    count = 0
+    for batch in batches:
+        records = np.arange(count, count + len(batch))
+        count += len(batch)
+        if {"Text", "EntityHandle"} <= set(batch.schema.names):
+            drawn = batch["Text"].is_null()
+            batch, records = batch.filter(drawn), records[np.array(drawn.to_pylist(), bool)]
+        yield batch, records
 
 
 @contextmanager
@@ -149,8 +175,8 @@ def _layer(path: Path, layer: str) -> Iterator[tuple[dict[str, Any], Any]]:
     import pyogrio
 
     settings = {"batch_size": _BATCH_FEATURES, **OPEN_OPTIONS.get(path.suffix, {})}
-    with pyogrio.open_arrow(path, layer, use_pyarrow=True, **settings) as opened:
-        yield opened
+    with pyogrio.open_arrow(path, layer, use_pyarrow=True, **settings) as (meta, reader):
+        yield meta, _without_labels(reader)
 
 
 @contextmanager
@@ -177,8 +203,6 @@ def checked_path(entry: Entry, suffix: str) -> Iterator[Path]:
 
 
 def _links_its_crs(path: Path) -> bool:
-    import mmap
-
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
         return all(pattern.search(text) is not None for pattern in _LINKED_CRS)
 

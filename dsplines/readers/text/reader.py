@@ -8,19 +8,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from dsplines.core.batch import BATCH_ROWS
-from dsplines.errors import InputError
-from dsplines.options.read_options import ReadOptions
+from dsplines.core.batch import BATCH_ROWS, ROW
 from dsplines.readers.clean import Rows
-from dsplines.readers.columns.names import listed
-from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan
+from dsplines.readers.contents import ReadRequest
+from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.text.declared import has_levels, with_levels
 from dsplines.readers.text.dialect import Dialect, find_dialect
-from dsplines.readers.text.footer import without_footer
 from dsplines.readers.text.parse_arrow import parse_bulk
-from dsplines.readers.text.parse_lines import LineError, Records, parse_lines
-from dsplines.readers.text.sniff import Layout, find_layout
+from dsplines.readers.text.parse_lines import LineError, Records, parse_lines, without_footer
+from dsplines.readers.text.sniff import find_layout
 from dsplines.readers.text.stream import HEAD_BYTES, Stream, open_stream
 
 _WHOLE = re.compile(rb".+", re.DOTALL)
@@ -45,67 +42,19 @@ class _ByteRange:
     def read(self) -> Iterator[Rows]:
         start = self.start if self.aligned else self.stream.line_start(self.start)
         stop = None if self.stop is None else self.stream.line_start(self.stop)
-        for records in read_records(self.stream, self.dialect, start, stop):
-            dropped = dict(+records.dropped)
-            yield replace(records.rows, dropped=dropped)
+        count = 0
+        for records in _records(self.stream, self.dialect, start, stop):
+            rows = replace(records.rows, dropped=dict(+records.dropped))
+            if self.dialect.choice.numbered:
+                numbers = rows.columns[ROW] + count
+                rows = replace(rows, columns={**rows.columns, ROW: numbers})
+                count = int(numbers.max(initial=count - 1)) + 1
+            yield rows
 
-
-@dataclass(frozen=True)
-class TextTable:
-    """A text file or a sheet whose columns have their roles."""
-
-    stream: Stream
-    layout: Layout
-    dialect: Dialect
-    #: Its length, if it is so short that its first bytes were all of it.
-    length: int | None
-
-
-def open_text(
-    entry: Entry, options: ReadOptions, *, spreadsheet: bool = False, with_values: bool = True
-) -> TextTable | None:
-    """Work out how a text file, or a workbook's first sheet of points, is read; None if empty."""
-    where = str(entry.location)
-    if not spreadsheet:
-        stream, head = open_stream(entry.location, options.encoding)
-        if stream.encoding is None and has_levels(head):
-            stream = replace(stream, rewrite=with_levels)
-            head = stream.head()
-        return _table(stream, head, options, where, with_values)
-    from dsplines.readers.formats.spreadsheet import sheets
-
-    tables, refusals = {}, []
-    for name, stream in sheets(entry).items():
-        try:
-            place, commas = f"{where}, sheet {name!r}", replace(options, delimiter=",")
-            if table := _table(stream, stream.head(), commas, place, with_values):
-                tables[name] = table
-        except InputError as error:
-            refusals.append(error)
-    if not tables:
-        if refusals:
-            # A sheet of notes fails in another way than the sheet that the user means.
-            raise max(refusals, key=lambda refusal: "columns" in str(refusal))
-        return None
-    name, table = next(iter(tables.items()))
-    choice = table.dialect.choice
-    choice = replace(choice, decisions=(f"It is the sheet {name!r}.", *choice.decisions[1:]))
-    if len(tables) > 1:
-        warning = (
-            f"{where} has tables on the sheets {listed(list(tables))}, and only {name!r} is read. "
-            "Save any other as a file of its own."
-        )
-        choice = replace(choice, warnings=(*choice.warnings, warning))
-    return replace(table, dialect=replace(table.dialect, choice=choice))
-
-
-def _table(
-    stream: Stream, head: bytes, options: ReadOptions, where: str, with_values: bool
-) -> TextTable | None:
-    if (layout := find_layout(head, options, where)) is None:
-        return None
-    dialect = find_dialect(layout, options, where, with_values=with_values)
-    return TextTable(stream, layout, dialect, len(head) if len(head) < HEAD_BYTES else None)
+    def as_text(self) -> Iterator[RowsAsText]:
+        for records in _records(self.stream, self.dialect, self.start, None, keep_cells=True):
+            if records.cells:
+                yield records.rows, [list(column) for column in zip(*records.cells, strict=True)]
 
 
 def _marked_blocks(
@@ -124,7 +73,7 @@ def _marked_blocks(
         yield *held, stop is None
 
 
-def read_records(
+def _records(
     stream: Stream, dialect: Dialect, start: int, stop: int | None, *, keep_cells: bool = False
 ) -> Iterator[Records]:
     """Parse the lines between two offsets, block by block."""
@@ -156,17 +105,29 @@ def _parsed(
             raise error.kind(f"{stream.location}, line {line}: {error.problem}{title}") from None
 
 
-def plan_text(entry: Entry, table: TextTable | None) -> FilePlan:
-    """Cut a text file into parts."""
-    if table is None:
+def plan_text(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
+    """Plan a text file from its first lines."""
+    stream, head = open_stream(entry.location, options.encoding)
+    if stream.encoding is None and has_levels(head):
+        stream = replace(stream, rewrite=with_levels)
+        head = stream.head()
+    return [plan_stream(entry, stream, head, options, str(entry.location))]
+
+
+def plan_stream(
+    entry: Entry, stream: Stream, head: bytes, options: ReadRequest, where: str
+) -> FilePlan:
+    """Work out from its first bytes how a file's or a sheet's text is read, and cut it up."""
+    if (layout := find_layout(head, options, where)) is None:
         return FilePlan.empty(entry.location)
-    stream, layout, dialect = table.stream, table.layout, table.dialect
+    dialect = find_dialect(layout, options, where)
     start = layout.start
-    size = entry.size * (_USUAL_COMPRESSION if stream.compression else 1)
-    length = max((table.length or size) - start, 1)
+    size = entry.size * (_USUAL_COMPRESSION if stream.decompress else 1)
+    length = max((len(head) if len(head) < HEAD_BYTES else size) - start, 1)
     rows = max(round(length / layout.line_bytes), 1) * len(dialect.choice.values)
     count = 1
-    if stream.seekable and not layout.multiline:
+    splits = stream.seekable and not layout.multiline and options.with_values
+    if splits:
         count = min(max(-(-rows // BATCH_ROWS), -(-length // _LARGEST_PART_BYTES)), length)
     edges = [start + length * number // count for number in range(count)]
     parts = [
@@ -177,10 +138,7 @@ def plan_text(entry: Entry, table: TextTable | None) -> FilePlan:
     contents, sample = dialect.choice.contents(str(entry.location)), None
     stop = start + int(FIRST_ROWS * layout.line_bytes)
     # Sites repeat only once every station has had a row, which may take more than a few.
-    if (
-        stop + _FOOTER_BYTES < size
-        and stream.seekable
-        and not (layout.multiline or contents.unused_time)
-    ):
+    if splits and stop + _FOOTER_BYTES < size and not contents.unused_time:
         sample = replace(parts[0], stop=stop)
-    return FilePlan(entry.location, parts, contents, True, sample)
+    plan = FilePlan(entry.location, parts, contents, True, sample, names=dialect.names)
+    return replace(plan, counts_apart=dialect.choice.numbered, decimal=dialect.decimal)
