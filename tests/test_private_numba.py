@@ -27,13 +27,11 @@ print(fit(scatter(300, 0.02))(*lattice(20)).tolist())
 #: Each shortcut loses something that it needs. Numba has it back before it compiles.
 MISSING_INTERFACES = """
 import json, numba, numpy, pytest
-from numba.core import codegen, compiler, dispatcher, event, registry, typing
+from numba.core import codegen, dispatcher, event, registry
 
 with pytest.MonkeyPatch.context() as patch:
     import dsplines.compiled.lanes
     patch.delattr(codegen.CPUCodeLibrary, "_optimize_final_module")
-    patch.delattr(compiler.DefaultPassBuilder, "define_nopython_pipeline")
-    patch.delattr(typing.templates, "AttributeTemplate")
     patch.delattr(dispatcher.Dispatcher, "stats")
     patch.delattr(event, "Listener")
     from dsplines.compiled.shortcuts import NAMES, shortcut

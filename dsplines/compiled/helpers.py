@@ -14,7 +14,7 @@ from typing import Any
 from numba.core import types
 from numba.core.base import BaseContext
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, Flags, compile_extra
+from numba.core.compiler import Flags, compile_extra
 from numba.core.registry import cpu_target
 from numba.core.types.misc import VarArg, unliteral
 from numba.extending import lower_builtin, type_callable
@@ -49,8 +49,7 @@ def register(function: Callable[..., Any], options: dict[str, Any]) -> None:
         flags.nrt, flags.error_model = False, options["error_model"]
         contexts = cpu_target.typing_context, cpu_target.target_context
         library = _Translation(contexts[1].codegen(), function.__name__)
-        pipeline = options.get("pipeline_class", Compiler)
-        return compile_extra(*contexts, function, kinds, None, flags, {}, library, pipeline)
+        return compile_extra(*contexts, function, kinds, None, flags, {}, library)
 
     def typer(*kinds: Any) -> Any:
         return translated(*map(unliteral, kinds)).signature

@@ -14,15 +14,12 @@ from numba.extending import register_jitable
 from dsplines.compiled.shortcuts import shortcut
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Class = TypeVar("Class", bound=type)
 
-_helpers, _pipeline, _references = map(shortcut, ("helpers", "pipeline", "references"))
+_helpers = shortcut("helpers")
 
 # Dask supplies the parallelism. There is no fast-math: results must not depend on how the
 # compiler orders a sum, and NaN must stay NaN.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-if _pipeline:
-    OPTIONS["pipeline_class"] = _pipeline.LeanCompiler
 
 #: glibc takes no notice of a piece over 32 MiB.
 _LARGEST_REMEMBERED_BYTES = 31 << 20
@@ -46,8 +43,7 @@ def _imported_files(file: Path, package: Path) -> list[Path]:
 @cache
 def source_digest(file: Path, package: Path = _PACKAGE) -> str:
     """Hash a module, all that it imports from the package, directly or not, and the shortcuts."""
-    in_use = filter(None, (_helpers, _pipeline, _references))
-    files = [file, *(Path(str(module.__file__)) for module in in_use)]
+    files = [file, Path(str(_helpers.__file__))] if _helpers else [file]
     for each in files:
         files += [path for path in _imported_files(each, package) if path not in files]
     return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(files)))).hexdigest()[:8]
@@ -74,13 +70,6 @@ def helper(function: Function) -> Function:
     else:
         register_jitable(**OPTIONS)(function)
     return function
-
-
-def by_reference(cls: Class) -> Class:
-    """Mark a NamedTuple class. Compiled code can read its fields, but not make or unpack one."""
-    if _references:
-        _references.register(cls)
-    return cls
 
 
 # Casts for use in kernels. An unsigned index skips the check for a negative one.

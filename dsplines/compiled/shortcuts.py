@@ -11,7 +11,7 @@ from types import ModuleType
 
 from dsplines.errors import InputError
 
-NAMES = "helpers", "pipeline", "references", "ahead", "listeners"
+NAMES = "helpers", "ahead", "listeners"
 
 
 def shortcut(name: str) -> ModuleType | None:

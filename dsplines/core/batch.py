@@ -140,8 +140,6 @@ class PointSource:
     inputs: list[dict[str, Any]] = field(default_factory=list)
     #: The columns taken for x, y, the values, the weights and the time, by role.
     columns: dict[str, Any] = field(default_factory=dict)
-    #: A column that is named like a time, where none was chosen as the time.
-    unused_time: str | None = None
     #: Changes whenever the files or the reading options do. Empty for data held in memory or
     #: by Dask, which the survey identifies by content.
     fingerprint: str = ""

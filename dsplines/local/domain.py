@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import load, store
-from dsplines.compiled.policy import by_reference, helper, signed
+from dsplines.compiled.policy import helper, signed
 from dsplines.core.types import Booleans, Bytes, Floats, Integers
 from dsplines.spline.segments import Segments, any_in, crosses
 
@@ -19,7 +19,6 @@ CLEARLY = 1 + 1e-6
 SPARE_POINTS = 16
 
 
-@by_reference
 class CellPoints(NamedTuple):
     """The points in a block and its halo, in cell units, sorted by cell."""
 

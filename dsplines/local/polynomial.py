@@ -27,7 +27,7 @@ from dsplines.compiled.lanes import (
     store,
 )
 from dsplines.compiled.lanes import where_less as less
-from dsplines.compiled.policy import by_reference, helper, kernel, unsigned
+from dsplines.compiled.policy import helper, kernel, unsigned
 from dsplines.core.types import Booleans, Bytes, Floats, Integers
 from dsplines.local import cholesky, domain
 from dsplines.local.domain import WEIGHT, Buffers, CellPoints, Limits, Target, U, V, Z
@@ -45,7 +45,6 @@ STRICT, LENIENT = 0.3, 1e-5
 _REACH, _REACH_BY_FIT = 1.2, 0.02
 
 
-@by_reference
 class _FitRoom(NamedTuple):
     degree: int
     #: Negative if the user gave none.

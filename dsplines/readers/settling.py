@@ -114,7 +114,6 @@ def settle(
         crs=crs,
         layers=layers,
         columns=first.columns,
-        unused_time=first.unused_time,
         covariates=options.covariate_names,
         decisions=[*first.decisions, agreement.reason(first.crs, first.geographic)],
         warnings=warnings,

@@ -22,7 +22,7 @@ from common import survey
 
 import dsplines
 
-LEFT_OUT = "", "helpers", "pipeline", "references", "ahead", "all", ""
+LEFT_OUT = "", "helpers", "ahead", "all", ""
 FIRST_POINTS, WARM_POINTS, WARM_REPEATS = 5_000, 50_000, 3
 
 

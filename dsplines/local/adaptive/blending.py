@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import by_reference, helper, kernel
+from dsplines.compiled.policy import helper, kernel
 from dsplines.core.types import Booleans, Floats, Singles
 from dsplines.spline.knots import PER_CELL
 
@@ -20,7 +20,6 @@ _SUMMIT = 1 / 12
 WHOLE = 1 - 1e-12
 
 
-@by_reference
 class Own(NamedTuple):
     """A level's own spline in a block, which starts as the swept one."""
 

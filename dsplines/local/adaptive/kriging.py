@@ -38,7 +38,7 @@ from dsplines.compiled.lanes import (
     where_less,
     widened,
 )
-from dsplines.compiled.policy import by_reference, helper, unsigned
+from dsplines.compiled.policy import helper, unsigned
 from dsplines.core.types import Floats
 from dsplines.local import cholesky
 
@@ -58,7 +58,6 @@ _BIAS = 6.0
 _RUNS = 8
 
 
-@by_reference
 class Ensemble(NamedTuple):
     """Eight models, and room to solve them in one precision."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.lanes import WIDTH
-from dsplines.compiled.policy import by_reference, helper
+from dsplines.compiled.policy import helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import kriging
 from dsplines.local.adaptive.kriging import NUGGET, OFFSET, SLOPE, Ensemble
@@ -31,7 +31,6 @@ _CLOSEST = 0.2
 _RANDOM_SLOPE = 3.0
 
 
-@by_reference
 class Trial(NamedTuple):
     """Room to try eight models on a domain. The ensembles share their results."""
 

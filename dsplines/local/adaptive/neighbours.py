@@ -9,7 +9,7 @@ import numpy as np
 
 from dsplines.compiled.elementary import ramp
 from dsplines.compiled.lanes import aligned, any_less, fill_like, load, minimum, store, where_less
-from dsplines.compiled.policy import by_reference, helper, signed, unsigned
+from dsplines.compiled.policy import helper, signed, unsigned
 from dsplines.core.types import Floats, Integers
 from dsplines.local.adaptive.sites import COUNT, FILLED, U, V
 from dsplines.spline.segments import Segments, any_in, crosses
@@ -45,7 +45,6 @@ _HIDDEN = -2
 _BEYOND, _TAKEN, _BEST, _FOUND, _SIGNS = range(5)
 
 
-@by_reference
 class Surroundings(NamedTuple):
     """The sites of a level and of its ancestors around a block."""
 
@@ -60,7 +59,6 @@ class Surroundings(NamedTuple):
     nearest: int
 
 
-@by_reference
 class Domain(NamedTuple):
     """Room for one patch's sites."""
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dsplines.compiled.elementary import ramp
 from dsplines.compiled.lanes import WIDTH
-from dsplines.compiled.policy import by_reference, helper
+from dsplines.compiled.policy import helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import models
 from dsplines.local.adaptive.kriging import SCORE, X, Y
@@ -64,7 +64,6 @@ _COSINE, _SINE, _SITES, WEIGHT, _RELIEF, _REACH = range(_SCORES, _SCORES + 6)
 COLUMNS = _REACH + 1
 
 
-@by_reference
 class Pool(NamedTuple):
     """Room to pool nodes."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsplines.compiled.elementary import ramp
 from dsplines.compiled.lanes import WIDTH, aligned
-from dsplines.compiled.policy import by_reference, helper, signed
+from dsplines.compiled.policy import helper, signed
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import kriging, models, neighbours, nodes, overshoot, readings
 from dsplines.local.adaptive.blending import patch_weights
@@ -50,7 +50,6 @@ _UNDERSTATED = 1.1
 _LOST_IN_NOISE, _LEEWAY = (0.06, 0.02), 2.0
 
 
-@by_reference
 class PatchRoom(NamedTuple):
     """The tables and the working arrays for fitting patches."""
 

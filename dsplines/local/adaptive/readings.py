@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsplines.compiled.elementary import ramp
-from dsplines.compiled.policy import by_reference, helper
+from dsplines.compiled.policy import helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive.kriging import NOISE, RADIUS, VALUE, X, Y
 from dsplines.local.adaptive.neighbours import MOST_SITES, Domain
@@ -35,7 +35,6 @@ LEVEL, RANGE, LOW, HIGH, SLOPE_X, SLOPE_Y = range(6)
 RELIEF, SPACING, REACH, UNMERGED, NEW_NOISE = range(6, 11)
 
 
-@by_reference
 class Readings(NamedTuple):
     """Room for a domain's readings."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import by_reference, helper, kernel, unsigned
+from dsplines.compiled.policy import helper, kernel, unsigned
 from dsplines.core.types import Booleans, Floats, Integers, Singles
 from dsplines.spline.knots import PER_CELL
 
@@ -21,7 +21,6 @@ COLUMNS = 6
 _EVERYWHERE = np.empty((0, 0), bool)
 
 
-@by_reference
 class Packed(NamedTuple):
     """A block's sites, row by row of squares."""
 
@@ -49,7 +48,6 @@ class Packed(NamedTuple):
         return (u + self.details[:, 0]) / PER_CELL, (v + self.details[:, 1]) / PER_CELL
 
 
-@by_reference
 class Window(NamedTuple):
     """The rows in a rectangle of bins, sorted by row and then column."""
 

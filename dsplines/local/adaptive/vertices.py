@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.policy import by_reference, helper, kernel, truth, unsigned
+from dsplines.compiled.policy import helper, kernel, truth, unsigned
 from dsplines.core.types import Floats
 from dsplines.local.adaptive import neighbours, nodes, patches, readings
 from dsplines.local.adaptive.blending import KRIGED, LEEWAYS, REST, UNSWEPT, VALUES, VARIANCES
@@ -43,7 +43,6 @@ class Assignment(NamedTuple):
     own: tuple[int, int, int, int]
 
 
-@by_reference
 class _Vertices(NamedTuple):
     """The arguments of `krige_vertices`, which its helpers share."""
 
