@@ -41,7 +41,7 @@ box.write_raster(raster, "terrain.tif")
 def write_tiles(file: str, folder: Path) -> np.ndarray:
     """Reflect the file about its edges, and return the rows of the check points."""
     survey = laspy.read(file)
-    is_check = np.random.default_rng(1).random(len(survey)) < 0.01
+    is_check = np.random.default_rng(0).random(len(survey)) < 0.01
     is_check &= np.asarray(survey.classification) == GROUND
     places = survey.xyz[:, :2]
     corner, step = places.min(axis=0), survey.header.scales[:2]
