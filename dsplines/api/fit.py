@@ -14,16 +14,16 @@ from dsplines.api.surface import Surface
 from dsplines.core import checks
 from dsplines.core.jsonable import plain
 from dsplines.core.types import Region
-from dsplines.errors import hinting_at_flags
+from dsplines.errors import collecting_warnings, hinting_at_flags
 from dsplines.local.methods import Method
 from dsplines.runtime.progress import ProgressOption, showing
 from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.stages.finish.fitted import Fitted
 from dsplines.stages.finish.report import reported
+from dsplines.stages.fit_points import FitPlan
 from dsplines.stages.fit_run import FitRun
 from dsplines.stages.levels import copy_model
 from dsplines.stages.prepare.inputs import Opened, split_options
-from dsplines.stages.prepare.survey import Survey
 from dsplines.storage.location import Location
 from dsplines.storage.overlap import check_apart, paths_in, paths_of
 from dsplines.storage.publish import claim
@@ -211,15 +211,17 @@ def fit_opened(
     parent: Location | None,
     label: str = "",
     on_plan: Callable[[dict[str, Any]], None] | None = None,
-    remember: Callable[[Survey], dict[str, Any]] | None = None,
+    remember: Callable[[FitPlan, list[int | None]], dict[str, Any]] | None = None,
 ) -> Surface:
     """Like `fit`, for opened points, with a store at `target` and scratch space in `parent`.
 
     `on_plan` sees the job's size first, and may refuse it. With `remember`, which gives what an
-    update needs to know of the input, the store keeps all that an update needs.
+    update needs to know of the input from the plan and its pieces' files, the store keeps all
+    that an update needs.
     """
     started = time.perf_counter()
     with contextlib.ExitStack() as stack, contextlib.ExitStack() as model_space:
+        heard = stack.enter_context(collecting_warnings())
         output = target and stack.enter_context(claim(target, overwrite))
         job = FitRun.open(*opened)
         draft = output and output.draft(job.fingerprint)
@@ -236,6 +238,7 @@ def fit_opened(
             location = draft or model_space.enter_context(
                 scratch_space(parent, "model", "", job.runner)
             )
+        files = [piece.file for piece in sized.planner.survey.pieces]
         result = job.run(sized, workspace, location, keep_all=remember is not None)
 
         model = result.model
@@ -244,14 +247,13 @@ def fit_opened(
                 model = copy_model.loaded(model)
             else:
                 weakref.finalize(model, model_space.pop_all().close)
-        fitted = reported(
-            job.source, sized, replace(result, model=model), job.runner, started, label
-        )
+        source = replace(job.source, warnings=[*job.source.warnings, *heard])
+        fitted = reported(source, sized, replace(result, model=model), job.runner, started, label)
         if not (output and draft):
             return Surface(fitted)
         if remember:
             tables = {name: table.level for name, table in result.tables.items()}
-            fitted.finish(draft, tables, remember(sized.planner.survey))
+            fitted.finish(draft, tables, remember(result.plan, files))
         else:
             replace(fitted, model=model if location else copy_model.stored(model, draft)).finish(
                 draft

@@ -147,6 +147,8 @@ class PointSource:
     covariates: tuple[str, ...] = ()
     #: What was decided about the input and why, in sentences, for the report.
     decisions: list[str] = field(default_factory=list)
+    #: The order of day and month, if only all the dates together showed it.
+    date_order: str | None = None
     #: What the user has been warned of, for the report.
     warnings: list[str] = field(default_factory=list)
 

@@ -16,10 +16,12 @@ from dsplines.storage.publish import digest, root_attributes
 from dsplines.storage.stamps import stamp
 
 
-def table_fingerprint(table: Mapping[str, Any], storage_options: dict[str, Any]) -> str:
+def table_fingerprint(
+    table: Mapping[str, Any], storage_options: dict[str, Any], former: bool = False
+) -> str:
     """Hash some settings, and the stamps of the files that they name."""
     files = [Location(path, storage_options) for path in paths_in(table)]
-    stamps = [stamp(file) or uuid.uuid4().hex for file in files if file.exists()]
+    stamps = [stamp(file, former) or uuid.uuid4().hex for file in files if file.exists()]
     return digest({name: value for name, value in table.items() if name != "output"}, stamps)
 
 

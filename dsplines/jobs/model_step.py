@@ -23,11 +23,11 @@ from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry, describe_columns, fingerprint, list_inputs
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import scratch_space
+from dsplines.stages.fit_points import FitPlan
 from dsplines.stages.fit_run import most_in_memory
 from dsplines.stages.prepare.inputs import Opened, informing, open_input, read_options
-from dsplines.stages.prepare.survey import Survey
 from dsplines.stages.update.changed_files import REVISION, CannotUpdateError
-from dsplines.stages.update.manifest import Difference, manifest_of
+from dsplines.stages.update.manifest import Difference, manifest_of, note_lakes
 from dsplines.storage.container import is_model
 from dsplines.storage.location import Location
 from dsplines.storage.overlap import check_apart
@@ -125,10 +125,11 @@ class ModelStep:
     @cached_property
     def recipe(self) -> str:
         """Changes with the options, and with the files that they name. It leaves out the points."""
-        return digest(
-            _RECIPE_MARK,
-            table_fingerprint(self.options | self.job.read_options, self.job.storage_options),
-        )
+        return self._recipe(former=False)
+
+    def _recipe(self, former: bool) -> str:
+        options = self.options | self.job.read_options
+        return digest(_RECIPE_MARK, table_fingerprint(options, self.job.storage_options, former))
 
     @cached_property
     def fingerprint(self) -> str:
@@ -157,7 +158,9 @@ class ModelStep:
     def difference(self) -> Difference | None:
         """How the inputs differ from the store's, if it can be updated."""
         memory = self.earlier.get("update")
-        if not (memory and self.owns_store and memory["recipe"] == self.recipe):
+        if not (memory and self.owns_store):
+            return None
+        if memory["recipe"] not in (self.recipe, self._recipe(former=True)):
             return None
         return Difference.of(self.entries, memory["files"])
 
@@ -174,6 +177,11 @@ class ModelStep:
         source, _, reading, additions = self.opened
         return plan((source, self.shaping, reading, additions), self.store, self.scratch())
 
+    @property
+    def _request(self) -> Request:
+        labels = self.fingerprint, self.recipe
+        return Request(self.entries, self.shaping, self._reading, *labels, self._listing_warnings)
+
     def preview_update(self, difference: Difference) -> dict[str, Any]:
         """Say which files have changed, and so what an update would start from."""
         fresh = {str(entry.location) for entry in difference.fresh}
@@ -183,7 +191,7 @@ class ModelStep:
             "files_added": sorted(fresh - outdated),
             "files_changed": sorted(fresh & outdated),
             "files_removed": sorted(outdated - fresh),
-            **estimate_update(self.store, Request(self.entries, self.shaping, self._reading, "")),
+            **estimate_update(self.store, self._request),
         }
 
     def open(self) -> Spline2D:
@@ -197,9 +205,8 @@ class ModelStep:
     ) -> Spline2D:
         """Return the model, updating or fitting it if need be. `stack` keeps its scratch space."""
         if self.ready is None and may_update and self.store is not None and self.difference:
-            request = Request(self.entries, self.shaping, self._reading, self.fingerprint)
             try:
-                self.counts = update_store(self.store, self.scratch(), request)
+                self.counts = update_store(self.store, self.scratch(), self._request)
                 self.ready = self.store
                 announce(
                     f"Updated {self.store}: "
@@ -225,16 +232,12 @@ class ModelStep:
                 self.ready = store
                 return self.open()
 
-        def remember(found: Survey) -> dict[str, Any]:
-            files = manifest_of(
-                self.entries, [piece.file for piece in source.pieces], found.tallies
-            )
-            return {
-                "recipe": self.recipe,
-                "revision": REVISION,
-                "inputs": self._patterns,
-                "files": files,
-            }
+        def remember(plan: FitPlan, surveyed: list[int | None]) -> dict[str, Any]:
+            tallies = plan.input_planner.survey.tallies
+            files = manifest_of(self.entries, [piece.file for piece in source.pieces], tallies)
+            note_lakes(files, [str(self.entries[file or 0].location) for file in surveyed], plan)
+            known = {"revision": REVISION, "date_order": source.date_order}
+            return {"recipe": self.recipe, "inputs": self._patterns, "files": files, **known}
 
         opened = source, self.shaping, reading, additions
         overwrite = self.job.overwrite or self.owns_store

@@ -12,14 +12,14 @@ import numpy as np
 
 from dsplines.core.batch import PointSource
 from dsplines.core.types import Floats
-from dsplines.errors import warn
+from dsplines.errors import collecting_warnings, warn
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.runtime.workspace import Workspace
 from dsplines.spline.mesh import grown
-from dsplines.stages.finish.fitted import Fitted
+from dsplines.stages.finish.fitted import OUTLIERS, Fitted
 from dsplines.stages.finish.report import reported
 from dsplines.stages.fit_points import Result, fit_plan, plan_fit
 from dsplines.stages.levels.block_tables import BlockTables
@@ -27,8 +27,10 @@ from dsplines.stages.prepare.additions import Additions
 from dsplines.stages.prepare.inputs import open_input, split_covariates
 from dsplines.stages.prepare.sample import SIZE
 from dsplines.stages.update.changed_files import REVISION, CannotUpdateError, Stored, Update
+from dsplines.stages.update.manifest import Difference, tally_of
+from dsplines.stages.update.reopening import Reopener
 from dsplines.storage import surface_store
-from dsplines.storage.container import open_model
+from dsplines.storage.container import open_model, read_array
 from dsplines.storage.location import Location
 from dsplines.storage.publish import claim
 from dsplines.storage.surface_store import PLACES
@@ -49,6 +51,9 @@ class Request:
     #: All the other keywords, and `storage_options`.
     reading: Mapping[str, Any]
     label: str
+    recipe: str
+    #: What listing the files has found.
+    warnings: Sequence[str]
 
 
 def _begin(
@@ -57,18 +62,25 @@ def _begin(
     before: Fitted,
     request: Request,
     workspace: Workspace,
-) -> Update:
-    def open_files(entries: Sequence[Entry]) -> PointSource:
-        return open_input(list(entries), request.reading, by_file=True)[0]
+) -> tuple[Update, Reopener]:
+    def open_files(
+        entries: Sequence[Entry], witnesses: frozenset[str], order: str | None
+    ) -> PointSource:
+        reading = {**request.reading, "time_format": order} if order else request.reading
+        return open_input(list(entries), reading, by_file=True, witnesses=witnesses)[0]
 
     tables = surface_store.open_tables(store, attributes)
     if PLACES in tables and attributes["update"].get("revision") != REVISION:
         tables = {name: tables[name] for name in surface_store.tables_of(before.model)}
     files, settings = attributes["update"]["files"], before.report["settings"]
-    stored = Stored(
-        files, settings, before.layers, before.crs, before.wrapping, tables, before.residuals
-    )
-    return Update(stored, request.entries, open_files, workspace)
+    outliers = np.empty((0, 3))
+    if OUTLIERS in attributes["arrays"]:
+        outliers = read_array(store, attributes, OUTLIERS)
+    known = before.layers, before.crs, before.wrapping, tables, before.residuals, outliers
+    kept = (str(entry.location) for entry in Difference.of(request.entries, files).kept)
+    empty = {path for path in kept if not tally_of(files[path]).layers}
+    reopener = Reopener(open_files, request.entries, empty, attributes["update"].get("date_order"))
+    return Update(Stored(files, settings, *known), reopener, workspace), reopener
 
 
 def estimate_update(store: Location, request: Request) -> dict[str, Any]:
@@ -82,9 +94,8 @@ def estimate_update(store: Location, request: Request) -> dict[str, Any]:
         else nullcontext() as folder
     ):
         try:
-            return _begin(
-                store, attributes, before, request, Workspace.of(runner, folder)
-            ).estimate(before.model)
+            update, _ = _begin(store, attributes, before, request, Workspace.of(runner, folder))
+            return update.estimate(before.model)
         except CannotUpdateError as reason:
             return {"afresh": str(reason), "files_read": len(request.entries), "files_kept": 0}
 
@@ -92,14 +103,20 @@ def estimate_update(store: Location, request: Request) -> dict[str, Any]:
 def update_store(store: Location, scratch: Location | None, request: Request) -> dict[str, int]:
     """Update a store, or raise CannotUpdateError; return what was kept and redone."""
     started, runner = time.perf_counter(), Runner()
-    with claim(store, overwrite=True), scratch_space(scratch, str(store), "", runner) as folder:
+    with (
+        claim(store, overwrite=True),
+        scratch_space(scratch, str(store), "", runner) as folder,
+        collecting_warnings() as heard,
+    ):
         check_shared(store, runner, "store", "the store")
         _, attributes, layers = open_model(store)
         before = Fitted.load(store, attributes, layers)
         # An update is short, so after a kill it starts again and needs no checkpoints.
         workspace = Workspace.of(runner, folder)
         runner.records = None
-        update = _begin(store, attributes, before, request, workspace)
+        for warning in request.warnings:
+            warn(warning)
+        update, reopener = _begin(store, attributes, before, request, workspace)
         source = PointSource(
             crs=before.crs,
             layers=update.layers,
@@ -114,22 +131,25 @@ def update_store(store: Location, scratch: Location | None, request: Request) ->
         rasters = split_covariates(request.reading.get("covariates"))[1]
         additions = Additions.read({**request.reading, "covariates": rasters}, source)
         sized = update.size_up(request.shaping, additions).checked(False, store, scratch, workspace)
-        for warning in set(update.warnings) - set(update.reader_warnings):
-            warn(warning)
         plan = plan_fit(sized.planner, source, sized.additions, workspace, True, update)
         result = fit_plan(plan, BlockTables(workspace, store, keep_all=True), update)
 
-        source = replace(source, warnings=update.warnings)
-        fitted = reported(source, sized, result, runner, started, request.label)
+        source = replace(source, warnings=update.still_warned(before.report["warnings"]) + heard)
+        dropped, outliers = update.count_dropped(plan)
+        fitted = reported(source, sized, result, runner, started, request.label, dropped)
         changed = _changed_regions(before, result, source)
         read = sum(piece.rows for pieces in update.read.values() for piece in pieces)
         thinning = fitted.report["points_used"] / max(read, 1)
         kept = {name: before.report[name] for name in ("choice",) if name in before.report}
         residuals = _merged_sample(before.residuals, fitted.residuals, changed, thinning)
-        fitted = replace(fitted, report=fitted.report | kept, residuals=residuals)
+        fitted = replace(
+            fitted, report=fitted.report | kept, residuals=residuals, outliers=outliers
+        )
         memory = attributes["update"] | {
             "files": update.manifest,
+            "recipe": request.recipe,
             "revision": REVISION,
+            "date_order": reopener.date_order,
             "previous": before.report["label"],
             "changed": changed,
         }

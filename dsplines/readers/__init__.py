@@ -9,12 +9,15 @@ the rows of every reader into batches of usable points. The words that are known
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.clean import no_points_error
 from dsplines.readers.contents import describe_columns
-from dsplines.readers.files.file_set import fingerprint
+from dsplines.readers.files.file_set import SAMPLED_FILES, fingerprint
 from dsplines.readers.files.listing import Entry, list_inputs
 from dsplines.readers.opening import open_points
 from dsplines.readers.passthrough import read_table
+from dsplines.readers.times.dates import AmbiguousDate
 
 __all__ = [
+    "SAMPLED_FILES",
+    "AmbiguousDate",
     "Entry",
     "ReadOptions",
     "describe_columns",

@@ -42,12 +42,14 @@ def open_points(
     exclude: Sequence[Any] = (),
     region: Sequence[float] | None = None,
     keep: Sequence[str] = (),
+    witnesses: frozenset[str] = frozenset(),
 ) -> PointSource:
     """Check an input and plan its pieces.
 
     It reads only headers and first rows, unless the input has a time column. With `by_file`,
     each piece holds one file's points and says which. Folders and globs give nothing that lies in
-    `exclude`. Points outside `region`, which is in the delivered CRS, may be left unread.
+    `exclude`. Points outside `region`, which is in the delivered CRS, may be left unread. The
+    files whose paths are `witnesses` are checked with the others, but give no pieces.
 
     The batches' `columns` are those named in `keep`, which may include FILE and ROW. Keeping a
     column never changes the points. ROW costs a pass over text files that are split, and over Dask
@@ -70,7 +72,9 @@ def open_points(
     opener = partial(_open_held, data)
     if isinstance(data, tuple | list) and all(isinstance(item, _PATH_TYPES) for item in data):
         entries, notes = list_inputs(data, storage_options, exclude=exclude)
-        opener = partial(open_files, entries, map_tasks=map_tasks, by_file=by_file)
+        opener = partial(
+            open_files, entries, map_tasks=map_tasks, by_file=by_file, witnesses=witnesses
+        )
     try:
         source = opener(request)
     except AmbiguousDate as error:
@@ -93,7 +97,7 @@ def _in_the_order_that_fits(
         raise doubt from None
     order, source = next(iter(sources.items()))
     decision = f"Dates have the {order}: the other order gives no other dates that exist."
-    return replace(source, decisions=[*source.decisions, decision])
+    return replace(source, decisions=[*source.decisions, decision], date_order=order)
 
 
 def _open_held(data: Any, options: ReadRequest) -> PointSource:

@@ -26,7 +26,7 @@ from dsplines.stages.plan.blocking import estimate_size
 from dsplines.stages.plan.limits import check_size
 from dsplines.stages.plan.planner import Planner, find_region
 from dsplines.stages.prepare.additions import Additions
-from dsplines.stages.prepare.sample import draw_sample, find_strays
+from dsplines.stages.prepare.sample import draw_sample, find_strays, stray_fence
 from dsplines.stages.prepare.survey import Survey, survey
 from dsplines.stages.prepare.transform_points import with_conventions
 from dsplines.storage.location import Location
@@ -124,7 +124,7 @@ class FitRun:
         sample = draw_sample(found, runner)
         options = with_conventions(options, self.source.layers, sample)
         planner = Planner.of(options, found, sample, region)
-        strays = find_strays(sample.points.x, sample.points.y, found, runner)
+        strays = find_strays(stray_fence(sample.points.x, sample.points.y), found, runner)
         sized = Sized.of(planner, self.additions, strays, workspace)
         sized.estimate["scratch_bytes"] *= not self.small
         in_memory = self.small and store is None and sized.estimate["model_bytes"] <= self.room

@@ -1,17 +1,30 @@
 """Tells whether a file has changed, without reading it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from dsplines.storage.location import Location
 from dsplines.storage.publish import digest
 from dsplines.storage.replacing import ROOT_METADATA
 
-_CHANGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "updated", "Last-Modified", "created")
+#: What file systems give that changes with the content. A file that takes another's place has
+#: another inode, even if it has the same time.
+_CHANGE_KEYS = ("mtime", "ino", "ETag", "etag", "LastModified", "updated", "Last-Modified")
+#: What release 2.0 took. On a disk, "created" also changes with a file's permissions.
+_FORMER_KEYS = ("mtime", "ETag", "etag", "LastModified", "updated", "Last-Modified", "created")
 _SHAPEFILE_PARTS = (".dbf", ".prj")
 
 
-def stamp(location: Location) -> str:
+def change_keys(details: Mapping[str, Any]) -> tuple[str, ...]:
+    """The details of a file that change with its content. Some storage only says when it began."""
+    return _CHANGE_KEYS if details.get("mtime") else (*_CHANGE_KEYS, "created")
+
+
+def stamp(location: Location, former: bool = False) -> str:
     """Return text that changes whenever a file or a store is written again.
 
-    It is empty if the storage gives nothing by which a change would show.
+    It is empty if the storage gives nothing by which a change would show. `former` asks for the
+    stamp that release 2.0 gave.
     """
     files = [location]
     if location.is_folder():
@@ -21,7 +34,8 @@ def stamp(location: Location) -> str:
     elif location.suffix == ".shp":
         files += [location.parent / (location.name[:-4] + ending) for ending in _SHAPEFILE_PARTS]
     entries = [file.filesystem.info(file.path) for file in files if file.exists()]
-    changes = [[entry.get(key) for key in _CHANGE_KEYS] for entry in entries]
+    keys = [_FORMER_KEYS if former else change_keys(entry) for entry in entries]
+    changes = [list(map(entry.get, own)) for entry, own in zip(entries, keys, strict=True)]
     if not all(map(any, changes)):
         return ""
     return digest(str(location), [entry.get("size") for entry in entries], changes)

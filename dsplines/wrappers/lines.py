@@ -27,6 +27,7 @@ from dsplines.wrappers.wrapper import VALUE, Places, Wrapper
 
 #: The addition's derivatives are central differences, with steps of these shares of the reach.
 _STEPS = {1: 1e-5, 2: 1e-3}
+IN_A_LAKE = "in a flat polygon"
 _ARRAYS = "ends", "misses", "shores", "levels"
 
 
@@ -54,7 +55,7 @@ class Lines(Step):
     def forward(self, batch: Batch, per_variable: int) -> Batch:
         if not self.changes_points:
             return batch
-        return without(batch, self.lake_at(batch.x, batch.y) >= 0, "in a flat polygon")
+        return without(batch, self.lake_at(batch.x, batch.y) >= 0, IN_A_LAKE)
 
     def wrap(
         self, inner: Evaluator, per_variable: int, covariates: Sequence[Covariate]

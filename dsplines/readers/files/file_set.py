@@ -7,7 +7,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import accumulate, chain, islice, repeat
+from itertools import accumulate, chain, compress, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ _HEADERS_IN_A_TASK = 64
 #: Opening a file costs about as much as reading this many points.
 _ROWS_IN_AN_OPENING = 4096
 #: The files whose first rows are checked. Two show whether the sites repeat from file to file.
-_SAMPLED_FILES = 2
+SAMPLED_FILES = 2
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ def open_files(
     map_tasks: MapTasks | None,
     *,
     by_file: bool = False,
+    witnesses: frozenset[str] = frozenset(),
 ) -> PointSource:
     """Open files that have been listed."""
     if options.weight_array is not None:
@@ -85,6 +86,7 @@ def open_files(
     # An empty tile has no columns to compare, and no say in the CRS.
     plans = [plan for plan in every if plan.parts]
     numbers = [number for number, plans in enumerate(each) for plan in plans if plan.parts]
+    is_read = [str(entries[number].location) not in witnesses for number in numbers]
     outside = [plan for plan in every if plan.partial]
     identity = fingerprint(entries, options)
     if outside and identity:
@@ -94,7 +96,7 @@ def open_files(
         {"path": str(entry.location), "bytes": entry.size, "stamp": entry.stamp}
         for entry in entries
     ]
-    if not plans and by_file:
+    if not any(is_read) and by_file:
         return PointSource(inputs=inputs, fingerprint=identity, covariates=options.covariate_names)
     if not plans:
         others = f" and {len(every) - 1:,} other file(s)" if len(every) > 1 else ""
@@ -103,14 +105,17 @@ def open_files(
             f"There are no points in {place}{others}{' within region=' * bool(outside)}."
         )
 
-    samples = [_first_rows(plan) for plan in plans[:_SAMPLED_FILES]]
+    samples = [_first_rows(plan) for plan in plans[:SAMPLED_FILES]]
     scan = None
     if needs_scan(plans[0].contents, options):
-        uncleaned = _pack(plans, [Cleaner()] * len(plans), [[]] * len(plans))
+        read = list(compress(plans, is_read))
+        uncleaned = _pack(read, [Cleaner()] * len(read), [[]] * len(read))
         scan = Scan.of(_map(map_tasks, partial(_scan, options.time_step), uncleaned))
     source, cleaners = settle([plan.contents for plan in plans], samples, scan, options)
     if FILE in options.keep:
         cleaners = [replace(one, file=file) for one, file in zip(cleaners, numbers, strict=True)]
+    plans, cleaners = list(compress(plans, is_read)), list(compress(cleaners, is_read))
+    numbers = list(compress(numbers, is_read))
     before = _rows_before(plans, map_tasks)
     empty = [plan.location for plan in every if not plan.parts and not plan.partial]
     warnings = [f"{empty[0]} has no points."] if empty else []

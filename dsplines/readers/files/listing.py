@@ -21,9 +21,10 @@ from dsplines.readers.files.known_formats import (
 from dsplines.storage.location import Location, is_url
 from dsplines.storage.overlap import Place
 from dsplines.storage.publish import root_attributes
+from dsplines.storage.stamps import change_keys
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
-_STAMP_KEYS = ("mtime", "created", "ETag", "etag", "LastModified", "updated", "Last-Modified")
+_FORMER_KEYS = ("mtime", "created", "ETag", "etag", "LastModified", "updated", "Last-Modified")
 _GRID_SUFFIXES = (".nc", ".nc4", ".tif", ".tiff")
 _OUR_ATTRIBUTE = re.compile(rb"dsplines_(provenance|fingerprint|statistics)")
 #: NetCDF and GeoTIFF keep their attributes within this many bytes of one end.
@@ -41,6 +42,8 @@ class Entry:
     is_store: bool = False
     #: The files beside it that belong to it, such as a .prj.
     sidecars: tuple[Location, ...] = ()
+    #: The stamp that release 2.0 would give it.
+    former_stamp: str = ""
 
 
 def list_inputs(
@@ -129,7 +132,8 @@ class _Lister:
         files = {name.removeprefix(root): found[name] for name in sorted(found)}
         if any(mark in files for mark in _ZARR_MARKS):
             parts = [_stamped(location / name, _followed(location, files[name])) for name in files]
-            return [Entry(location, sum(part.size for part in parts), _joined(parts), True)]
+            size = sum(part.size for part in parts)
+            return [Entry(location, size, is_store=True, **_joined(parts))]
         stores = tuple(
             posixpath.dirname(name) + "/"
             for name in files
@@ -181,7 +185,7 @@ class _Lister:
         if not sidecars:
             return entry
         places = tuple(sidecar.location for sidecar in sidecars)
-        return Entry(location, entry.size, _joined([entry, *sidecars]), sidecars=places)
+        return Entry(location, entry.size, sidecars=places, **_joined([entry, *sidecars]))
 
     def _beside(self, location: Location) -> Sequence[str]:
         """Return the names that a file's sidecars have, or may have."""
@@ -233,13 +237,18 @@ def _stamped(location: Location, details: dict[str, Any]) -> Entry:
             f"{location} is not a regular file. Points are read more than once, so a pipe must "
             "be saved to a file first."
         )
-    stamp = " ".join(str(details[key]) for key in _STAMP_KEYS if details.get(key))
-    return Entry(location, int(details.get("size") or 0), stamp)
+    stamp, former = (
+        " ".join(str(details[key]) for key in keys if details.get(key))
+        for keys in (change_keys(details), _FORMER_KEYS)
+    )
+    return Entry(location, int(details.get("size") or 0), stamp, former_stamp=former)
 
 
-def _joined(parts: Sequence[Entry]) -> str:
-    """Return one stamp for several files, which is empty if that of any is."""
-    if not all(part.stamp for part in parts):
-        return ""
-    states = repr([(str(part.location), part.size, part.stamp) for part in parts])
-    return hashlib.sha256(states.encode()).hexdigest()[:16]
+def _joined(parts: Sequence[Entry]) -> dict[str, Any]:
+    """Return the stamps of several files as one, which are empty if that of any is."""
+    stamps = {}
+    for name in "stamp", "former_stamp":
+        states = [(str(part.location), part.size, getattr(part, name)) for part in parts]
+        digest = hashlib.sha256(repr(states).encode()).hexdigest()[:16]
+        stamps[name] = digest if all(state[2] for state in states) else ""
+    return stamps

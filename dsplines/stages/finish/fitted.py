@@ -24,6 +24,8 @@ from dsplines.wrappers.wrapping import Wrapping
 if TYPE_CHECKING:
     from pyproj import CRS
 
+OUTLIERS = "outliers"
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
@@ -36,6 +38,8 @@ class Fitted:
     report: dict[str, Any]
     #: Rows of x, y and residual, at a sample of the first variable's points.
     residuals: Floats
+    #: As in a `Survey`, on the spline's own plane and layers. Only a store for updates keeps them.
+    outliers: Floats | None = None
 
     def finish(
         self,
@@ -50,6 +54,8 @@ class Fitted:
         crs = None if self.crs is None else self.crs.to_wkt()
         attributes |= {"crs": crs, "report": self.report, "wrapping": wrapping, "update": update}
         arrays["residuals"] = self.residuals
+        if update and self.outliers is not None:
+            arrays[OUTLIERS] = self.outliers
         container.finish(location, surface_store.KIND, attributes, self.layers, arrays, in_use)
 
     @classmethod

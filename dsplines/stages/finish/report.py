@@ -30,15 +30,25 @@ def _statistics(residuals: Floats) -> dict[str, Any]:
 
 
 def reported(
-    source: PointSource, sized: Sized, result: Result, runner: Runner, started: float, label: str
+    source: PointSource,
+    sized: Sized,
+    result: Result,
+    runner: Runner,
+    started: float,
+    label: str,
+    dropped: dict[str, int] | None = None,
 ) -> Fitted:
-    """Measure a fit that started at a reading of `time.perf_counter`, and add its report."""
+    """Measure a fit that started at a reading of `time.perf_counter`, and add its report.
+
+    `dropped` counts the points left out after the survey, where the plan has not seen them all.
+    """
     survey, probes, layers = sized.planner.survey, sized.planner.sample.points, source.layers
     plan, model, wrapping = result.plan, result.model, result.wrapping
     residuals = residuals_at(model, wrapping, probes, runner)
     known, variable = np.isfinite(residuals), probes.layer_numbers // wrapping.per_variable
-    later = plan.planner.survey.dropped.items()
-    dropped = {reason: count for reason, count in later if reason not in survey.dropped}
+    if dropped is None:
+        later = plan.planner.survey.dropped.items()
+        dropped = {reason: count for reason, count in later if reason not in survey.dropped}
     chosen = [known & (variable == number) for number in range(len(layers.names))]
     report = {
         "version": __version__,
@@ -52,7 +62,7 @@ def reported(
         "cells": plan.design.cell_counts(result.tables),
         "levels": len(model.levels),
         "residuals": _statistics(residuals[chosen[0]]),
-        "warnings": [*source.warnings, *sized.doubts],
+        "warnings": list(dict.fromkeys(source.warnings)),
         "timings": runner.timings | {"total": time.perf_counter() - started},
     }
     if len(chosen) > 1:
@@ -70,4 +80,12 @@ def reported(
             columns = zip(source.covariates, trend.effects[..., item].T, strict=True)
             report[key] = {name: column.reshape(shape) for name, column in columns}
     sample = np.stack([survey.wrap(probes.x, sized.planner.region), probes.y, residuals], axis=1)
-    return Fitted(model, wrapping, source.crs, layers, plain(report), sample[chosen[0]])
+    return Fitted(
+        model,
+        wrapping,
+        source.crs,
+        layers,
+        plain(report),
+        sample[chosen[0]],
+        plan.planner.survey.outliers,
+    )

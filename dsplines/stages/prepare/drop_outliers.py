@@ -9,6 +9,7 @@ import numpy as np
 
 from dsplines.blocks.arrange import LevelLayout
 from dsplines.core.batch import Batch
+from dsplines.core.types import Floats
 from dsplines.local import outliers
 from dsplines.runtime.shuffle import Share
 from dsplines.runtime.workspace import Workspace
@@ -19,14 +20,16 @@ from dsplines.stages.prepare.sample import draw_sample
 from dsplines.stages.prepare.survey import Survey, keep, kept
 from dsplines.storage.location import Location
 
+OUTLIER = "outlier"
 _BLOCK_CELLS = 128
 
 
 def _screen(
     layout: LevelLayout, like: Batch, scratch: Location | None, share: Share
-) -> tuple[Any, int, int]:
+) -> tuple[Any, int, Floats]:
     """Keep the points that are no outliers, with the columns that `like` has."""
-    clean, layers, count = [np.empty((0, 4 + len(like.columns)))], [np.empty(0, np.int64)], 0
+    clean, layers = [np.empty((0, 4 + len(like.columns)))], [np.empty(0, np.int64)]
+    dropped = [np.empty((0, 3))]
     for key, parts in share.load(layout.shrink).items():
         window, (low, high, left, right) = (
             layout.window(key, np.concatenate(parts)),
@@ -40,7 +43,8 @@ def _screen(
         )
         clean.append(window.points[np.repeat(own.ravel(), counts.ravel()) & ~gross])
         layers.append(np.full(len(clean[-1]), key // layout.tiling.blocks))
-        count += int(gross.sum())
+        places = layout.mesh.from_cells(*window.points[gross, :2].T)
+        dropped.append(np.c_[np.full(gross.sum(), key // layout.tiling.blocks), *places])
     u, v, z, weights, *further = np.concatenate(clean).T.copy()
     named = zip(like.columns.items(), further, strict=True)
     batch = Batch(
@@ -50,7 +54,11 @@ def _screen(
         None if like.layer is None else np.concatenate(layers),
         columns={name: column.astype(kind.dtype) for (name, kind), column in named},
     )
-    return keep(batch, scratch, f"screened/{share.low}") if len(z) else None, len(z), count
+    return (
+        keep(batch, scratch, f"screened/{share.low}") if len(z) else None,
+        len(z),
+        np.concatenate(dropped),
+    )
 
 
 def drop_outliers(planner: Planner, workspace: Workspace) -> Survey:
@@ -76,9 +84,10 @@ def drop_outliers(planner: Planner, workspace: Workspace) -> Survey:
     results = workspace.runner.recorded("drop outliers", task, exchange.shares())
     notes, counts, gross = zip(*results, strict=True)
     pieces = [kept(note, workspace.scratch) for note in notes if note is not None]
-    reasons = {"outlier": sum(gross), "in a crowded cell": survey.count - sum(counts) - sum(gross)}
+    found = np.concatenate([np.reshape(rows, (-1, 3)) for rows in gross])
+    reasons = {OUTLIER: len(found), "in a crowded cell": survey.count - sum(counts) - len(found)}
     dropped = survey.dropped | {reason: count for reason, count in reasons.items() if count}
-    return replace(survey, pieces=pieces, count=sum(counts), dropped=dropped)
+    return replace(survey, pieces=pieces, count=sum(counts), dropped=dropped, outliers=found)
 
 
 def without_outliers(planner: Planner, workspace: Workspace) -> Planner:

@@ -1,13 +1,14 @@
 """Sorts a call's keywords into those that read points, shape a spline, or add to it."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
 from dsplines.core import checks
 from dsplines.core.batch import PointSource
 from dsplines.core.types import Region
+from dsplines.errors import collecting_warnings
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import ReadOptions, open_points
 from dsplines.runtime.runner import Runner
@@ -55,12 +56,13 @@ def open_input(
             [name], [known for known in (*_SHAPING, *allowed, *_PLACES) if known != name]
         )
     reading = read_options(options)
-    if not isinstance(data, PointSource):
-        map_tasks = partial(Runner().map, "open")
-        data = open_points(data, reading, options.get("storage_options"), map_tasks, **opening)
-    rasters = split_covariates(options.get("covariates"))[1]
-    additions = Additions.read({**options, "covariates": rasters}, data)
-    return additions.sampled(data), reading, additions
+    with collecting_warnings() as heard:
+        if not isinstance(data, PointSource):
+            map_tasks = partial(Runner().map, "open")
+            data = open_points(data, reading, options.get("storage_options"), map_tasks, **opening)
+        rasters = split_covariates(options.get("covariates"))[1]
+        additions = Additions.read({**options, "covariates": rasters}, data)
+    return additions.sampled(replace(data, warnings=[*data.warnings, *heard])), reading, additions
 
 
 def split_options(data: Any, options: Mapping[str, Any], **opening: Any) -> Opened:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -134,13 +134,8 @@ def _beyond(
     return count, examples, corners
 
 
-def find_strays(
-    x: Floats, y: Floats, survey: Survey, runner: Runner, known: Region | None = None
-) -> dict[str, Any] | None:
-    """Describe the few points, if any, that lie far from a sample of them all.
-
-    In an update the survey's pieces hold only the new points, and the others lie in `known`.
-    """
+def stray_fence(x: Floats, y: Floats) -> Region | None:
+    """The box beyond which points lie far from a sample of them all; None if it cannot tell."""
     ends = [
         np.sort(axis)[[len(axis) // 20 + 1, -2 - len(axis) // 20]]
         for axis in (x, y)
@@ -155,22 +150,32 @@ def find_strays(
         across, up = across or up, up or across
     else:
         across = up = max(across, up)
-    fence = west - across, east + across, south - up, north + up
-    if not across or all(np.multiply(np.subtract(survey.bounds, fence), (1, -1, 1, -1)) >= 0):
+    return (west - across, east + across, south - up, north + up) if across else None
+
+
+def is_within(bounds: Region, fence: Region) -> bool:
+    """Whether one box lies in another."""
+    return all(np.multiply(np.subtract(bounds, fence), (1, -1, 1, -1)) >= 0)
+
+
+def find_strays(
+    fence: Region | None, survey: Survey, runner: Runner, unread: Sequence[Region] = ()
+) -> dict[str, Any] | None:
+    """Describe the few points, if any, that lie beyond a fence.
+
+    `unread` are the bounds of files that lie within it, and that the survey's pieces leave out.
+    """
+    if fence is None or is_within(survey.bounds, fence):
         return None
     results = runner.map(
         "find strays", partial(_beyond, survey.without_pieces(), fence), survey.pieces
     )
-    if not any(result[0] for result in results):
+    if not (count := sum(result[0] for result in results)):
         return None
-    corners = np.array(
-        [
-            *(corner for result in results for corner in result[2]),
-            *([known[::2], known[1::2]] if known else []),
-        ]
-    )
+    known = [corner for bounds in unread for corner in (bounds[::2], bounds[1::2])]
+    corners = np.array([*known, *(corner for result in results for corner in result[2])])
     return {
-        "count": sum(result[0] for result in results),
+        "count": count,
         "examples": sorted(example for result in results for example in result[1])[:3],
         "region_without": np.stack([corners.min(0), corners.max(0)], 1).ravel().tolist(),
     }

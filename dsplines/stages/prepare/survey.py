@@ -99,6 +99,8 @@ class Survey:
     digest: str
     #: What each piece of the source held, for an update.
     tallies: list[Tally] = field(default_factory=list)
+    #: Rows of the layer, x and y of the outliers that have been dropped, if any were sought.
+    outliers: Floats | None = None
 
     def wrap(self, x: Floats, region: Region | None = None) -> Floats:
         """Write longitudes as a region does: by default, the bounds."""
@@ -107,7 +109,7 @@ class Survey:
 
     def without_pieces(self) -> Survey:
         """A copy that is small enough to send with every task."""
-        return replace(self, pieces=[], tallies=[])
+        return replace(self, pieces=[], tallies=[], outliers=None)
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def transform_points(
         options = replace(options, aspect=None)
     planner = Planner.of(
         options,
-        found if found.count else replace(input_planner.survey, pieces=[]),
+        found if found.count else replace(input_planner.survey, pieces=[], tallies=found.tallies),
         sample,
         chart.inner_region if chart else input_planner.region,
     )

@@ -8,7 +8,7 @@ whole layer, so layers are then stale as wholes.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from dsplines.core.batch import Batch, Mapped, Piece, PointSource
 from dsplines.core.crs import same_crs
 from dsplines.core.layers import Layers
 from dsplines.core.types import Booleans, Floats, Integers
+from dsplines.errors import ignoring_warnings, warn
 from dsplines.local import outliers
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry
@@ -33,11 +34,20 @@ from dsplines.stages.levels.block_tables import BlockTables, Earlier
 from dsplines.stages.levels.shuffle_points import Supply
 from dsplines.stages.plan.planner import Planner, find_region, needs_globe
 from dsplines.stages.prepare.additions import Additions
-from dsplines.stages.prepare.drop_outliers import drop_outliers
-from dsplines.stages.prepare.sample import draw_sample, find_strays, measure_density
+from dsplines.stages.prepare.drop_outliers import OUTLIER, drop_outliers
+from dsplines.stages.prepare.sample import (
+    Sample,
+    draw_sample,
+    find_strays,
+    is_within,
+    measure_density,
+    stray_fence,
+)
 from dsplines.stages.prepare.survey import Survey, Tally, add_up, survey
-from dsplines.stages.update.manifest import Difference, Manifest, manifest_of, tally_of
+from dsplines.stages.update.manifest import Difference, Manifest, manifest_of, note_lakes, tally_of
+from dsplines.stages.update.reopening import Reopener
 from dsplines.storage.surface_store import PLACES
+from dsplines.wrappers.lines import IN_A_LAKE
 from dsplines.wrappers.transforms import Transforms
 from dsplines.wrappers.trend import Trend
 from dsplines.wrappers.wrapping import Wrapping
@@ -69,6 +79,8 @@ class Stored:
     tables: Mapping[str, Level]
     #: Rows that start with the x and y of a sample of its points.
     sample: Floats
+    #: As in a `Fitted`.
+    outliers: Floats
 
 
 class Update:
@@ -77,34 +89,36 @@ class Update:
     def __init__(
         self,
         stored: Stored,
-        entries: Sequence[Entry],
-        open_files: Callable[[Sequence[Entry]], PointSource],
+        files: Reopener,
         workspace: Workspace,
     ) -> None:
         self._stored = stored
-        self._open_files = open_files
+        self._files, entries = files, files.entries
         self._workspace = workspace
         self._geographic = bool(stored.crs and stored.crs.is_geographic)
         self._entries = {str(entry.location): entry for entry in entries}
         #: The surveyed pieces of each file that has been read.
         self.read: dict[str, list[Piece | Batch]] = {}
-        #: All that is worth a warning, and the part that the readers have given already.
-        self.warnings: list[str] = []
-        self.reader_warnings: list[str] = []
+        #: The path of each piece that the plan is made from.
+        self._planned: list[str] = []
+        #: The outliers among the points that were read, and the cells in which those are all.
+        self._outliers: Floats | None = None
+        self._screened = NO_BOXES
         difference = Difference.of(entries, stored.manifest)
         if not difference.kept and not stored.layers.dimensions:
             raise CannotUpdateError("every input has changed")
-        fresh = self._open(difference.fresh) if difference.fresh else None
+        opened, source = self._open(difference.fresh)
+        fresh = source if difference.fresh else None
         self.layers = self._join_layers(difference, fresh)
         self._numbers = stored.layers.numbers_in(self.layers)
-        self.manifest = {
-            path: stored.manifest[path] | {"tally": tally_of(stored.manifest[path], self._numbers)}
-            for path in (str(entry.location) for entry in difference.kept)
-        }
+        self.manifest: Manifest = {}
+        for entry in difference.kept:
+            record = stored.manifest[path := str(entry.location)]
+            tally = tally_of(record, self._numbers)
+            self.manifest[path] = record | {"stamp": entry.stamp, "tally": tally}
         if fresh is not None:
-            self.manifest |= self._survey(difference.fresh, fresh)
-            self.reader_warnings = fresh.warnings
-            self.warnings += fresh.warnings
+            self.manifest |= self._survey(difference.fresh, opened, fresh)
+        self._difference = difference
         self._fresh = [str(entry.location) for entry in difference.fresh]
         self._changed = [
             tally_of(stored.manifest[path], self._numbers) for path in difference.outdated
@@ -113,10 +127,15 @@ class Update:
         self._region_moved = False
         self._whole_layers = bool(stored.wrapping.covariates or stored.wrapping.chart)
 
-    def _open(self, entries: Sequence[Entry]) -> PointSource:
-        source, stored = self._open_files(entries), self._stored
-        if not source.pieces:
-            return source
+    def _open(self, entries: Sequence[Entry]) -> tuple[list[Entry], PointSource]:
+        opened, source = self._files.open(entries)
+        if source.pieces:
+            self._compare(source)
+        return opened, source
+
+    def _compare(self, source: PointSource) -> None:
+        """Leave to a fresh fit, and its checks, any input that is unlike the store."""
+        stored = self._stored
         if source.crs is not None and not (
             stored.crs is not None and same_crs(source.crs, stored.crs)
         ):
@@ -134,7 +153,6 @@ class Update:
         ]
         if ours.names != theirs.names or kinds[0] != kinds[1] or units[0] != units[1]:
             raise CannotUpdateError("a new input has other variables, units or dimensions")
-        return source
 
     def _join_layers(self, difference: Difference, fresh: PointSource | None) -> Layers:
         """The earlier labels, less those that only outdated files had, and the new ones."""
@@ -161,7 +179,9 @@ class Update:
             joined.append(labels)
         return layers.with_labels(joined)
 
-    def _survey(self, entries: Sequence[Entry], source: PointSource) -> Manifest:
+    def _survey(
+        self, wanted: Sequence[Entry], entries: Sequence[Entry], source: PointSource
+    ) -> Manifest:
         pieces = source.pieces
         if pieces and self.layers.dimensions:
             numbers = source.layers.numbers_in(self.layers)
@@ -178,15 +198,17 @@ class Update:
             name=name,
         )
         paths = [str(entry.location) for entry in entries]
-        self.read |= {path: [] for path in paths}
+        self.read |= {str(entry.location): [] for entry in wanted}
         for piece in found.pieces:
             self.read[paths[piece.file or 0]].append(piece)
-        return manifest_of(entries, [piece.file for piece in pieces], found.tallies)
+        manifest = manifest_of(entries, [piece.file for piece in pieces], found.tallies)
+        return {str(entry.location): manifest[str(entry.location)] for entry in wanted}
 
     def _part(self, paths: Sequence[str]) -> Survey:
         """The survey of some files, which are read now if they have not been."""
         if unread := [self._entries[path] for path in paths if path not in self.read]:
-            self._survey(unread, self._open(unread))
+            with ignoring_warnings():  # They were given when the files were new.
+                self._survey(unread, *self._open(unread))
         part = add_up(
             [tally_of(self.manifest[path]) for path in paths], self.layers, self._geographic
         )
@@ -226,7 +248,8 @@ class Update:
         self._region_moved = list(region) != list(before)
         if self._whole_layers and self._region_moved:
             raise CannotUpdateError("the region of a fit with covariates or a chart has changed")
-        part = self._part(self._with_layers(self._touched) if self._whole_layers else self._fresh)
+        paths = self._with_layers(self._touched) if self._whole_layers else self._fresh
+        part = self._part(paths)
         is_new = part.count > 0
         if not is_new:
             # The plan needs a sample, though it will choose nothing from it.
@@ -234,9 +257,9 @@ class Update:
                 path: sum(dict(tally_of(record).layers).values())
                 for path, record in self.manifest.items()
             }
-            part = self._part(
-                [min((path for path in counts if counts[path]), key=counts.__getitem__)]
-            )
+            paths = [min((path for path in counts if counts[path]), key=counts.__getitem__)]
+            part = self._part(paths)
+        self._planned = [path for path in paths for _ in self.read[path]]
         sample = draw_sample(part, self._workspace.runner)
         planner = Planner.of(options, replace(whole, pieces=part.pieces), sample, region)
         # The sample is of a part, which stands for the whole.
@@ -245,19 +268,63 @@ class Update:
         planner = replace(planner, density=replace(planner.density, count=sites))
         if is_new and not stored.wrapping.chart:
             self._compare_spacing(planner, part)
-        x, y = stored.sample[:, :2].T
-        runner = self._workspace.runner
-        strays = find_strays(x, y, planner.survey, runner, before) if is_new else None
+        strays = self._strays(sample, part.count / whole.count, whole)
         sized = Sized.of(planner, additions, strays, self._workspace)
         for name in "scratch_bytes", "model_bytes":
             sized.estimate[name] *= part.count / whole.count
         return replace(sized, is_partial=True)
 
+    def _strays(self, sample: Sample, share: float, whole: Survey) -> dict[str, Any] | None:
+        """Find stray points among all the files, given a sample of a share of the points."""
+        new, old = np.c_[sample.points.x, sample.points.y], self._stored.sample[:, :2]
+        size = min(len(new) / share, len(old) / max(1 - share, 1e-9))
+        old = old[np.linspace(0, len(old) - 1, round(size * (1 - share))).astype(int)]
+        x, y = np.concatenate([new[: round(size * share)], old]).T
+        if (fence := stray_fence(whole.wrap(x), y)) is None or is_within(whole.bounds, fence):
+            return None
+        beyond, within = [], []
+        for path, record in self.manifest.items():
+            if (own := add_up([tally_of(record)], self.layers, self._geographic)).count:
+                west, east = whole.wrap(np.array(own.bounds[:2]))
+                if is_within(bounds := (west, east, *own.bounds[2:]), fence) and west <= east:
+                    within.append(bounds)
+                else:
+                    beyond.append(path)
+        suspects = replace(whole, pieces=self._part(beyond).pieces)
+        return find_strays(fence, suspects, self._workspace.runner, within)
+
+    def still_warned(self, earlier: Sequence[str]) -> list[str]:
+        """Those of the earlier fit's warnings that name files, and only ones that are unchanged."""
+        kept, outdated = (
+            [str(each.location) for each in self._difference.kept],
+            self._difference.outdated,
+        )
+        return [
+            warning
+            for warning in earlier
+            if any(path in warning for path in kept)
+            and not any(path in warning for path in outdated)
+        ]
+
+    def count_dropped(self, plan: FitPlan) -> tuple[dict[str, int], Floats | None]:
+        """After the fit, count the points that all of it leaves out, and list its outliers."""
+        note_lakes(self.manifest, self._planned, plan)
+        counts = {IN_A_LAKE: sum(record.get("in_lakes", 0) for record in self.manifest.values())}
+        gross = None
+        if plan.planner.options.robust:
+            old, mesh = self._stored.outliers.copy(), plan.design.mesh
+            old[:, 0] = self._inner_numbers(plan.wrapping)[old[:, 0].astype(int)]
+            kept = old[(old[:, 0] >= 0) & ~_lie_in(old, self._screened, mesh)]
+            new = np.empty((0, 3)) if self._outliers is None else self._outliers
+            gross = np.r_[kept, new[_lie_in(new, self._screened, mesh)]]
+            counts[OUTLIER] = len(gross)
+        return {reason: count for reason, count in counts.items() if count}, gross
+
     def _compare_spacing(self, planner: Planner, part: Survey) -> None:
         areas = measure_density(planner.sample, part, part.bounds, planner.x_scale).areas
         spacing = math.sqrt(np.median(areas) * planner.x_scale)
         if part.count > 100 and not 1 / _UNSUITED < spacing / planner.spacing < _UNSUITED:
-            self.warnings.append(
+            warn(
                 f"The new points are about {spacing:.3g} apart, and the store's settings were "
                 f"chosen for {planner.spacing:.3g}. They are kept, so that the rest stays the "
                 "same; force=True chooses them afresh."
@@ -376,6 +443,7 @@ class Update:
             tables.earlier = replace(
                 tables.earlier, changed=grown(np.concatenate([changed, moved]), reach)
             )
+        self._screened = tables.changed
         transformed: dict[int, Mapped] = {}
 
         def pieces(boxes: Boxes | None) -> Sequence[Piece | Batch]:
@@ -394,7 +462,10 @@ class Update:
             if reach and found:
                 bounds = planner.survey.bounds if wrapping.chart else self._bounds
                 around = replace(planner.survey, pieces=found, bounds=bounds)
-                return drop_outliers(replace(planner, survey=around), self._workspace).pieces
+                clean = drop_outliers(replace(planner, survey=around), self._workspace)
+                # The first shuffle covers all the cells in which points have changed.
+                self._outliers = clean.outliers if self._outliers is None else self._outliers
+                return clean.pieces
             return found
 
         return Supply(pieces, layers)
@@ -403,6 +474,14 @@ class Update:
     def _bounds(self) -> Any:
         tallies = [tally_of(record) for record in self.manifest.values()]
         return add_up(tallies, self.layers, self._geographic).bounds
+
+
+def _lie_in(points: Floats, boxes: Boxes, mesh: Mesh) -> Booleans:
+    """Mark the rows of layer, x and y that lie in any of some boxes."""
+    (u, v), inside = mesh.to_cells(points[:, 1], points[:, 2]), np.zeros(len(points), bool)
+    for layer, west, east, south, north in boxes:
+        inside |= (points[:, 0] == layer) & (u >= west) & (u < east) & (v >= south) & (v < north)
+    return inside
 
 
 def _meet(own: Boxes, boxes: Boxes) -> bool:

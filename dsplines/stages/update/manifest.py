@@ -11,7 +11,9 @@ import numpy as np
 
 from dsplines.core.types import Integers
 from dsplines.readers import Entry
+from dsplines.stages.fit_points import FitPlan
 from dsplines.stages.prepare.survey import Tally
+from dsplines.wrappers.lines import IN_A_LAKE
 
 Manifest = dict[str, dict[str, Any]]
 
@@ -41,6 +43,16 @@ def manifest_of(
     return manifest
 
 
+def note_lakes(manifest: Manifest, paths: Sequence[str], plan: FitPlan) -> None:
+    """Note how many points each file has in lakes, given the path of each planned piece."""
+    if plan.additions.shores is not None:
+        counts: Counter[str] = Counter()
+        for path, tally in zip(paths, plan.planner.survey.tallies, strict=True):
+            counts[path] += tally.dropped.get(IN_A_LAKE, 0)
+        for path, count in counts.items():
+            manifest[path] = manifest[path] | {"in_lakes": count}
+
+
 def tally_of(record: Mapping[str, Any], numbers: Integers | None = None) -> Tally:
     """Return a file's tally, with its layers renumbered if need be."""
     tally = Tally(*record["tally"])
@@ -66,9 +78,7 @@ class Difference:
         fresh: list[Entry] = []
         for entry in entries:
             record = manifest.get(str(entry.location), {})
-            same = entry.stamp and (record.get("bytes"), record.get("stamp")) == (
-                entry.size,
-                entry.stamp,
-            )
+            stamps = (entry.stamp, entry.former_stamp) if entry.stamp else ()
+            same = record.get("bytes") == entry.size and record.get("stamp") in stamps
             (kept if same else fresh).append(entry)
         return cls(kept, fresh, sorted(manifest.keys() - {str(entry.location) for entry in kept}))
