@@ -79,7 +79,13 @@ def _begin(
     known = before.layers, before.crs, before.wrapping, tables, before.residuals, outliers
     kept = (str(entry.location) for entry in Difference.of(request.entries, files).kept)
     empty = {path for path in kept if not tally_of(files[path]).layers}
-    reopener = Reopener(open_files, request.entries, empty, attributes["update"].get("date_order"))
+    reopener = Reopener(
+        open_files,
+        request.entries,
+        empty,
+        before.report["warnings"],
+        attributes["update"].get("date_order"),
+    )
     return Update(Stored(files, settings, *known), reopener, workspace), reopener
 
 
@@ -134,7 +140,7 @@ def update_store(store: Location, scratch: Location | None, request: Request) ->
         plan = plan_fit(sized.planner, source, sized.additions, workspace, True, update)
         result = fit_plan(plan, BlockTables(workspace, store, keep_all=True), update)
 
-        source = replace(source, warnings=update.still_warned(before.report["warnings"]) + heard)
+        source = replace(source, warnings=heard)
         dropped, outliers = update.count_dropped(plan)
         fitted = reported(source, sized, result, runner, started, request.label, dropped)
         changed = _changed_regions(before, result, source)

@@ -96,7 +96,7 @@ def open_files(
         {"path": str(entry.location), "bytes": entry.size, "stamp": entry.stamp}
         for entry in entries
     ]
-    if not any(is_read) and by_file:
+    if not plans and by_file:
         return PointSource(inputs=inputs, fingerprint=identity, covariates=options.covariate_names)
     if not plans:
         others = f" and {len(every) - 1:,} other file(s)" if len(every) > 1 else ""
@@ -108,7 +108,7 @@ def open_files(
     samples = [_first_rows(plan) for plan in plans[:SAMPLED_FILES]]
     scan = None
     if needs_scan(plans[0].contents, options):
-        read = list(compress(plans, is_read))
+        read = list(compress(plans, is_read)) or plans[:1]
         uncleaned = _pack(read, [Cleaner()] * len(read), [[]] * len(read))
         scan = Scan.of(_map(map_tasks, partial(_scan, options.time_step), uncleaned))
     source, cleaners = settle([plan.contents for plan in plans], samples, scan, options)
@@ -122,7 +122,7 @@ def open_files(
     warnings += [f"{len(empty) - 1:,} more file(s) have no points."] * (len(empty) > 1)
     return replace(
         source,
-        pieces=list(_pack(plans, cleaners, before, numbers if by_file else None)),
+        pieces=list(_pack(plans, cleaners, before, numbers if by_file else None)) if plans else [],
         inputs=inputs,
         fingerprint=identity,
         warnings=source.warnings + warnings,

@@ -118,7 +118,6 @@ class Update:
             self.manifest[path] = record | {"stamp": entry.stamp, "tally": tally}
         if fresh is not None:
             self.manifest |= self._survey(difference.fresh, opened, fresh)
-        self._difference = difference
         self._fresh = [str(entry.location) for entry in difference.fresh]
         self._changed = [
             tally_of(stored.manifest[path], self._numbers) for path in difference.outdated
@@ -292,19 +291,6 @@ class Update:
                     beyond.append(path)
         suspects = replace(whole, pieces=self._part(beyond).pieces)
         return find_strays(fence, suspects, self._workspace.runner, within)
-
-    def still_warned(self, earlier: Sequence[str]) -> list[str]:
-        """Those of the earlier fit's warnings that name files, and only ones that are unchanged."""
-        kept, outdated = (
-            [str(each.location) for each in self._difference.kept],
-            self._difference.outdated,
-        )
-        return [
-            warning
-            for warning in earlier
-            if any(path in warning for path in kept)
-            and not any(path in warning for path in outdated)
-        ]
 
     def count_dropped(self, plan: FitPlan) -> tuple[dict[str, int], Floats | None]:
         """After the fit, count the points that all of it leaves out, and list its outliers."""

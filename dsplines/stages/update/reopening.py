@@ -12,7 +12,8 @@ from dsplines.readers import SAMPLED_FILES, AmbiguousDate, Entry
 class Reopener:
     """A fresh fit compares every file with the first, and looks for markers in the first few.
 
-    So those are opened beside the files that are wanted, as witnesses, but not read through.
+    So those are opened beside the files that are wanted, as witnesses, but not read through. So
+    are the files that were warned of, so that the same warnings come again while they hold.
     """
 
     #: Takes entries, the paths of the witnesses among them, and the order of day and month.
@@ -20,14 +21,18 @@ class Reopener:
     entries: Sequence[Entry]
     #: The paths that are known to have no points.
     empty: set[str]
+    #: The earlier fit's.
+    warnings: Sequence[str]
     #: The order that the files have shown, once an ambiguous date has needed it.
     date_order: str | None
 
     def open(self, wanted: Sequence[Entry]) -> tuple[list[Entry], PointSource]:
         """Return the entries that were opened, and a source whose pieces are those wanted."""
-        first = [entry for entry in self.entries if str(entry.location) not in self.empty]
-        paths = {str(entry.location) for entry in wanted or first[:SAMPLED_FILES]}
-        witnesses = frozenset(str(entry.location) for entry in first[:SAMPLED_FILES]) - paths
+        every = [str(entry.location) for entry in self.entries]
+        first = [path for path in every if path not in self.empty][:SAMPLED_FILES]
+        named = [path for path in every if any(path in warning for warning in self.warnings)]
+        paths = {str(entry.location) for entry in wanted} or set(first)
+        witnesses = frozenset({*first, *named, *self.empty} - paths)
         either = paths | witnesses
         entries = [entry for entry in self.entries if str(entry.location) in either]
         try:
