@@ -90,6 +90,14 @@ def wrap(longitude: Floats, centre: float) -> Floats:
     return longitude + 360 * turns if turns.any() else longitude
 
 
+def is_rotated(crs: CRS | str | None) -> bool:
+    """Return whether x and y are degrees about a displaced pole, and so no true longitudes."""
+    if crs is None:
+        return False
+    horizontal = _horizontal(_text(crs))
+    return horizontal.is_geographic and horizontal.is_derived
+
+
 def _text(crs: CRS | str) -> str:
     return crs if isinstance(crs, str) else crs.srs
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dsplines.core.crs import Metric, height_units, same_crs, transformer
+from dsplines.core.crs import Metric, height_units, is_rotated, same_crs, transformer
 from dsplines.core.evaluation import uncertainty_of
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
-from dsplines.grids.geometry import Geometry, has_size, lay_out
+from dsplines.grids.geometry import Geometry, has_size, lay_out, unwrapped
 from dsplines.grids.plan import GridPlan, plan_grid, warn_of_short_reach
 from dsplines.grids.variables import NO_UNCERTAINTY, check_variables
 from dsplines.options.grid_options import HULL, GridOptions
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 #: The hull is widened by this share of its size, so that nodes on its edge are inside.
 _HULL_MARGIN = 1e-5
+#: A region's straight edges bend in another CRS, so each is followed at this many points.
+_EDGE_POINTS = 101
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def settle_grid(
     given = zip(parts.covariates, in_order(parts.covariates, options.covariates), strict=True)
     rasters = [RasterCovariate.open(name, raster, crs, storage_options) for name, raster in given]
     evaluator = parts.with_covariates(rasters) if parts.with_covariates else parts.evaluator
-    placing = _on_covariate(options, rasters[0].geometry) if rasters else options
+    placing = _on_covariate(options, rasters[0].geometry, crs) if rasters else options
     geometry = place_grid(placing, region, crs, layers, parts.natural_spacing, storage_options)
 
     heights = None
@@ -133,32 +135,43 @@ def place_grid(
     like = options.like
     if like is None:
         return lay_out(options, region, names=layers.axes, crs=crs, natural_spacing=natural_spacing)
+    from dsplines.rasters.from_xarray import beside_surface
     from dsplines.rasters.read import raster_geometry
 
-    geometry = like if isinstance(like, Geometry) else raster_geometry(like, storage_options)
+    geometry = like
+    if not isinstance(like, Geometry):
+        geometry = beside_surface(raster_geometry(like, storage_options), crs, "like")
+    assert isinstance(geometry, Geometry)
     if geometry.crs_is_guessed:
         # Degrees with no datum of their own are in the surface's.
         own = None if crs is None else crs if crs.is_geographic else crs.geodetic_crs
+        if own is not None and is_rotated(own):
+            own = own.source_crs
         return replace(geometry, crs=own)
     if crs is not None and (geometry.crs is None or same_crs(crs, geometry.crs)):
         return replace(geometry, crs=crs)
     return geometry
 
 
-def _on_covariate(options: GridOptions, geometry: Geometry) -> GridOptions:
+def _on_covariate(options: GridOptions, geometry: Geometry, crs: CRS | None) -> GridOptions:
     """Put a grid whose size is not given on those nodes of a covariate that lie in its region."""
     if has_size(options):
         return options
-    if region := options.region:
-        axes = []
-        for axis, low, high in (geometry.x, *region[:2]), (geometry.y, *region[2:]):
-            inside = np.flatnonzero((axis.values >= low) & (axis.values <= high))
-            if not len(inside):
-                raise InputError(
-                    f"No node of the covariate's raster lies in the region {region}. Give spacing=."
-                )
-            axes.append(axis.thinned(slice(inside[0], inside[-1] + 1, 1)))
-        geometry = replace(geometry, x=axes[0], y=axes[1])
+    if options.region:
+        own = geometry.crs or crs
+        west, east, south, north = unwrapped(options.region, crs or own)
+        if crs is not None and own is not None and not same_crs(crs, own):
+            box = transformer(crs, own).transform_bounds(west, south, east, north, _EDGE_POINTS)
+            west, south, east, north = box
+            east += 360 * (east < west)
+        x = geometry.x.between(west, east, own is not None and own.is_geographic)
+        y = geometry.y.between(south, north)
+        if x is None or y is None:
+            raise InputError(
+                f"No node of the covariate's raster lies in the region {options.region}, which is "
+                "in the surface's CRS. Give spacing=."
+            )
+        geometry = replace(geometry, x=x, y=y)
     return replace(options, like=geometry, region=None)
 
 

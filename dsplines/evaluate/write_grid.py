@@ -38,6 +38,7 @@ from dsplines.rasters.formats import (
     FileWriter,
     file_module,
     output_format,
+    side_files,
 )
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared
@@ -174,7 +175,7 @@ def write_grid(
     else:
         with _file_writer(draft, plan, format_name) as writer:
             writer.finish(ending(_write_file(evaluator, plan, writer, runner)))
-    output.publish()
+    output.publish(side_files(output.location))
     if not any(row["valid"] for row in statistics.values()):
         warn(
             f"The grid holds only NaN: its extent, {plan.geometry.region}, lies outside the "
@@ -307,12 +308,14 @@ def _file_writer(draft: Location, plan: GridPlan, format_name: str) -> Iterator[
         path = draft.path
         if not draft.is_local:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dsplines-"))
-            path = os.path.join(folder, f"grid{draft.suffix}")
+            path = os.path.join(folder, draft.name)
         writer: FileWriter = file_module(format_name).open_writer(path, plan)
         stack.callback(writer.abandon)
         yield writer
         if not draft.is_local:
-            draft.filesystem.put_file(path, draft.path)
+            writer.abandon()
+            for name in os.listdir(folder):  # A GeoTIFF's CRS may be in a side file.
+                draft.filesystem.put_file(os.path.join(folder, name), (draft.parent / name).path)
 
 
 def _write_file(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsplines.core.crs import crs_name
+from dsplines.core.crs import crs_name, wrap
 from dsplines.core.types import Floats, Region
 from dsplines.errors import InputError, warn
 from dsplines.options.grid_options import GridOptions
@@ -24,6 +24,10 @@ MOST_VALUES = 10**12
 PICTURE_SIDE = 1200
 #: Pixels along the longer side, where neither the caller nor the surface suggests a spacing.
 _DEFAULT_SIDE = 512
+#: A spacing of more than so many times the region's longer side is taken to be in the wrong unit.
+_MOST_OVERSHOOT = 100
+#: No point of a fit lies further out, and sums of much larger coordinates would overflow.
+_FARTHEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,28 @@ class Axis:
             return Axis(values, None, None)
         return Axis.stepping(values, self.step * kept.step)
 
+    def scaled(self, factor: float) -> Axis:
+        """Return the same nodes in another unit."""
+        if factor == 1:
+            return self
+        step, edge = (None if part is None else part * factor for part in (self.step, self.edge))
+        return Axis(self.values.astype(np.float64) * factor, step, edge)
+
+    def between(self, low: float, high: float, is_longitude: bool = False) -> Axis | None:
+        """Return the nodes in an interval, if any. Longitudes are written as its ends are."""
+        values = self.values
+        if is_longitude:
+            values = wrap(values.astype(np.float64), (low + high) / 2)
+        inside = np.flatnonzero((values >= low) & (values <= high))
+        if not len(inside):
+            return None
+        if (values[inside] == self.values[inside]).all():
+            return self.thinned(slice(inside[0], inside[-1] + 1, 1))
+        values = np.unique(values[inside])
+        if self.step and np.allclose(np.diff(values), abs(self.step), rtol=0.01, atol=0):
+            return Axis.stepping(values, abs(self.step))
+        return Axis.through(values)
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -74,6 +100,12 @@ class Geometry:
     registration: str = "pixel"
     #: Whether the CRS is only a guess from the axes' names, which say nothing of the datum.
     crs_is_guessed: bool = False
+    #: The units that a raster gives its axes, until they have been converted to a CRS's.
+    units: tuple[str | None, str | None] = (None, None)
+    #: What a raster says its axes are, if it does: "projected", "geographic" or "rotated".
+    kind: str | None = None
+    #: Why a raster that should have a CRS has none.
+    doubt: str = ""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -135,7 +167,7 @@ def lay_out(
     array([1., 3., 5., 7.])
     """
     if options.region is not None:
-        region = _unwrapped(options.region, crs)
+        region = unwrapped(options.region, crs)
     west, east, south, north = region
     nodes = options.registration == "node"
     width, height = east - west, north - south
@@ -144,6 +176,8 @@ def lay_out(
         setting = f"spacing {shown} over a region of {width:g} by {height:g}"
         dx, dy = options.spacing
         check_size(height / dy, width / dx, setting)
+        if max(dx, dy) > _MOST_OVERSHOOT * max(width, height):
+            raise _empty_error(setting)
         if options.region is None:
             x = _aligned(west, east, dx, nodes, setting)
             y = _aligned(south, north, dy, nodes, setting)
@@ -189,8 +223,14 @@ def check_size(rows: float, columns: float, setting: str, layers: int = 1) -> No
         )
 
 
-def _unwrapped(region: Region, crs: CRS | None) -> Region:
+def unwrapped(region: Region, crs: CRS | None) -> Region:
+    """Check a grid's region, and let one that crosses 180 degrees run on beyond it."""
     west, east, south, north = region
+    if max(map(abs, region)) > _FARTHEST:
+        raise InputError(
+            f"The region {region} reaches beyond the limit of {_FARTHEST:g}. Give the extent that "
+            "you want, in the units of x and y."
+        )
     if west > east and crs is not None and crs.is_geographic:
         east += 360
     if west >= east:
@@ -218,11 +258,15 @@ def _aligned(
     slack = 4 * math.ulp(max(abs(low), abs(high))) / step
     first, last = math.ceil(low / step - offset - slack), math.floor(high / step - offset + slack)
     if last < first:
-        raise InputError(
-            f"The grid is empty: {setting} puts no node inside it. Give a smaller spacing; it is "
-            "in the units of x and y, which are degrees for longitude and latitude."
-        )
+        raise _empty_error(setting)
     return np.clip((np.arange(first, last + 1) + offset) * step, low, high), step
+
+
+def _empty_error(setting: str) -> InputError:
+    return InputError(
+        f"The grid is empty: {setting} leaves no room for a cell. Give a smaller spacing; it is "
+        "in the units of x and y, which are degrees for longitude and latitude."
+    )
 
 
 def _check_step(low: float, high: float, step: float) -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dsplines.core.crs import is_rotated
 from dsplines.core.jsonable import plain
 from dsplines.grids.plan import CRS_COORDINATE, GridPlan
 from dsplines.grids.variables import Variable
@@ -34,6 +35,8 @@ _STORAGE_ATTRIBUTES = {
     "ancillary_variables",
     "cell_measures",
     "_CRS",
+    "AREA_OR_POINT",
+    "node_offset",
 }
 
 
@@ -65,7 +68,9 @@ def coordinates(plan: GridPlan) -> dict[str, Coordinate]:
 def variable_attributes(plan: GridPlan, variable: Variable) -> dict[str, Any]:
     """Return one variable's attributes."""
     mapping = {} if plan.geometry.crs is None else {"grid_mapping": CRS_COORDINATE}
-    return _kept(variable.attributes) | mapping
+    # An array that is cut from the grid keeps none of the global attributes.
+    nodes = {"AREA_OR_POINT": "Point"} if plan.geometry.registration == "node" else {}
+    return _kept(variable.attributes) | mapping | nodes
 
 
 def global_attributes(plan: GridPlan, provenance: dict[str, Any]) -> dict[str, Any]:
@@ -112,7 +117,14 @@ def _kept(attributes: dict[str, Any]) -> dict[str, Any]:
 def _axis_attributes(plan: GridPlan, index: int) -> dict[str, Any]:
     letter = "xy"[index]
     attributes = {"axis": letter.upper()}
-    if plan.ground.ellipsoid is not None:
+    if is_rotated(plan.geometry.crs):
+        name = ("longitude", "latitude")[index]
+        attributes |= {
+            "standard_name": f"grid_{name}",
+            "long_name": f"{name} in rotated pole grid",
+            "units": "degrees",
+        }
+    elif plan.ground.ellipsoid is not None:
         name, direction = (("longitude", "east"), ("latitude", "north"))[index]
         attributes |= {"standard_name": name, "long_name": name}
         if np.isclose(plan.ground.ellipsoid[2], np.pi / 180):

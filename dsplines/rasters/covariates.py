@@ -13,7 +13,7 @@ import numpy as np
 
 from dsplines.core.checks import did_you_mean
 from dsplines.core.crs import same_crs, transformer, wrap
-from dsplines.core.types import Derivative, Floats
+from dsplines.core.types import Derivative, Floats, Integers
 from dsplines.errors import InputError
 from dsplines.grids.geometry import Axis, Geometry
 from dsplines.rasters.formats import SUFFIXES, Raster
@@ -70,7 +70,7 @@ def in_order(names: Sequence[str], given: Mapping[str, Any] | None) -> list[Any]
 
 @dataclass(frozen=True, eq=False)
 class RasterCovariate:
-    """A `Covariate` that is bilinear between a raster's nodes, and NaN beyond its pixels."""
+    """A `Covariate` that is bilinear between a raster's nodes, and NaN beyond its valid pixels."""
 
     name: str
     #: An xarray object, or where a raster is stored.
@@ -89,6 +89,8 @@ class RasterCovariate:
         storage_options: Mapping[str, Any] | None = None,
     ) -> RasterCovariate:
         """Check a raster, reading none of its values."""
+        from dsplines.rasters.from_xarray import beside_surface
+
         if not (isinstance(given, str) or is_raster(given)):
             raise InputError(
                 f"The covariate {name!r} must be a raster here: a DataArray with x and y "
@@ -105,7 +107,8 @@ class RasterCovariate:
                     f"({', '.join(variables)}). Give one with a single band, or a band of that "
                     f"name."
                 )
-            return cls(name, source, crs, raster.geometry, variables[0])
+            geometry = beside_surface(raster.geometry, crs, f"the covariate {name!r}")
+            return cls(name, source, crs, geometry, variables[0])
 
     @property
     def stamp(self) -> str:
@@ -164,14 +167,35 @@ class RasterCovariate:
                 )
                 values = raster.read(self.variable, *window)
                 right, lower = across[inside[some]] - column, down[inside[some]] - row
-                row, column = row - row.min(), column - column.min()
-                # At a node, the neighbour is the node itself, so a missing one does no harm.
-                first, second = (
-                    values[line, column] * (1 - right) + values[line, column + (right > 0)] * right
-                    for line in (row, row + (lower > 0))
+                out[inside[some]] = _bilinear(
+                    values, row - row.min(), column - column.min(), lower, right
                 )
-                out[inside[some]] = first * (1 - lower) + second * lower
         return out
+
+
+def _bilinear(
+    values: Floats, row: Integers, column: Integers, lower: Floats, right: Floats
+) -> Floats:
+    """Interpolate at shares of a step beyond some nodes, wherever the pixel has a value."""
+    # At a node, the neighbour is the node itself, which may be the last one.
+    corners = np.array(
+        [
+            [values[line, column], values[line, column + (right > 0)]]
+            for line in (row, row + (lower > 0))
+        ]
+    )
+    known = np.isfinite(corners)
+
+    def blend(parts: Floats) -> Floats:
+        first, second = parts[:, 0] * (1 - right) + parts[:, 1] * right
+        return np.asarray(first * (1 - lower) + second * lower)
+
+    if known.all():
+        return blend(corners)
+    # Beside a gap, as on a coast, the neighbours that have values share all the weight.
+    nearest = np.array([lower <= 0.5, lower >= 0.5])[:, None] & [right <= 0.5, right >= 0.5]
+    weight = np.where((known & nearest).any(axis=(0, 1)), blend(known * 1.0), np.nan)
+    return blend(np.where(known, corners, 0)) / np.where(known.all(axis=(0, 1)), 1, weight)
 
 
 def _position(axis: Axis, values: Floats) -> Floats:

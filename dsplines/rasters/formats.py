@@ -16,6 +16,10 @@ from dsplines.storage.location import Location
 
 ZARR, NETCDF, GEOTIFF = "Zarr", "NetCDF", "GeoTIFF"
 SUFFIXES = {".zarr": ZARR, ".nc": NETCDF, ".nc4": NETCDF, ".tif": GEOTIFF, ".tiff": GEOTIFF}
+_SIDE_ENDINGS = (
+    *(".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml"),
+    *(".vat.dbf", ".vat.cpg"),
+)
 _LIBRARIES = {NETCDF: "netCDF4", GEOTIFF: "rasterio"}
 #: Where a large grid keeps a thinned copy of each variable's first layer, for quick pictures.
 #: The copies are flattened, so that GDAL does not take them for further rasters.
@@ -75,6 +79,15 @@ def output_format(location: Location) -> str:
             ".nc (NetCDF) or .tif (GeoTIFF)."
         )
     return SUFFIXES[location.suffix]
+
+
+def side_files(location: Location) -> list[str]:
+    """Name the statistics, overviews, masks and world files that programs keep beside a grid."""
+    names = [location.name + ending for ending in _SIDE_ENDINGS]
+    if output_format(location) == GEOTIFF:
+        stem = location.name[: -len(location.suffix)]
+        names += [f"{stem}.tfw", f"{location.name}w"]
+    return names
 
 
 def file_module(format_name: str) -> ModuleType:

@@ -15,29 +15,37 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape
 
 import numpy as np
 import rasterio
 import rasterio.shutil
 import rasterio.windows
 from numpy.typing import NDArray
-from pyproj import CRS
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
 from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from dsplines.errors import InputError
+from dsplines.core.crs import crs_name, same_crs
+from dsplines.errors import InputError, warn
 from dsplines.grids.chunks import Window, chunk_counts
 from dsplines.grids.geometry import Axis, Geometry
 from dsplines.grids.plan import GridPlan
 from dsplines.rasters.cf import label_text
 from dsplines.rasters.formats import Ending, Raster
+from dsplines.readers.formats.raster import band_values
 from dsplines.storage.location import Location
 
 TILE = 256
 MOST_BANDS = 65_535
+#: A tile from GDAL's COG driver holds all the bands, and it keeps several such tiles in memory.
+_MOST_BANDS_IN_A_TILE = 8
+#: A CRS that has come back from a file is the same if it moves no node by this share of a step.
+_SAME_PLACE = 1e-3
 #: The tag that says which band is which.
 _LAYOUT = "dsplines_bands"
-# GDAL's cache would grow to 5% of the machine's memory, and a side file would not be published.
+# GDAL's cache would grow to 5% of the machine's memory, and it would write side files unasked.
 _SETTINGS = {"GDAL_CACHEMAX": 2**26, "GDAL_PAM_ENABLED": False, "GDAL_NUM_THREADS": "ALL_CPUS"}
 
 
@@ -76,9 +84,7 @@ class GeotiffWriter:
                 nodata=np.nan,
                 crs=geometry.crs and geometry.crs.to_wkt(),
                 transform=rasterio.Affine.from_gdal(*geometry.transform or ()),
-                tiled=True,
-                blockysize=min(TILE, 16 * math.ceil(rows / 16)),
-                blockxsize=min(TILE, 16 * math.ceil(columns / 16)),
+                **self._tiles,
                 interleave="band",
                 bigtiff="if_safer",
             )
@@ -102,17 +108,38 @@ class GeotiffWriter:
                     [2**level for level in range(1, levels + 1)], Resampling.nearest
                 )
             rasterio.shutil.copy(
-                self._plain,
-                Path(self.path),
-                driver="COG",
-                blocksize=TILE,
-                compress="deflate",
-                level=1,
-                predictor="yes",
-                bigtiff="if_safer",
-                overviews="force_use_existing",
+                self._plain, Path(self.path), compress="deflate", bigtiff="if_safer", **self._layout
             )
             self._verify(Path(self.path))
+            self._keep_crs()
+
+    @property
+    def _layout(self) -> dict[str, Any]:
+        """GDAL's options for the copy. Either way it has tiles, and its overviews come first."""
+        if self.bands.size <= _MOST_BANDS_IN_A_TILE:
+            overviews = {"overviews": "force_use_existing"}
+            return {"driver": "COG", "blocksize": TILE, "level": 1, "predictor": "yes"} | overviews
+        by_band = {"driver": "GTiff", "interleave": "band", "copy_src_overviews": True}
+        return by_band | self._tiles | {"zlevel": 1, "predictor": 3}
+
+    @property
+    def _tiles(self) -> dict[str, Any]:
+        rows, columns = (min(TILE, 16 * math.ceil(size / 16)) for size in self.plan.geometry.shape)
+        return {"tiled": True, "blockysize": rows, "blockxsize": columns}
+
+    def _keep_crs(self) -> None:
+        """Put a CRS that the file's keys could not express where GDAL looks for it next."""
+        geometry = self.plan.geometry
+        with rasterio.open(Path(self.path)) as file:
+            if geometry.crs is None or _is_kept(geometry, _crs_of(file)):
+                return
+        side = Path(f"{self.path}.aux.xml")
+        text = f"<PAMDataset><SRS>{escape(geometry.crs.to_wkt())}</SRS></PAMDataset>\n"
+        side.write_text(text, encoding="utf-8")
+        warn(
+            f"A GeoTIFF cannot hold the CRS {crs_name(geometry.crs)}, so it is in {side.name}, "
+            "which GDAL reads. Keep the two files together, or write .zarr or .nc."
+        )
 
     def abandon(self) -> None:
         with contextlib.suppress(OSError), self._writing():
@@ -160,6 +187,29 @@ class GeotiffWriter:
             raise OSError(errno.EIO, f"{reason}. The disk may be full", self.path) from error
 
 
+def _crs_of(file: Any) -> CRS | None:
+    return CRS.from_wkt(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
+
+
+def _is_kept(geometry: Geometry, found: CRS | None) -> bool:
+    """Whether a CRS that was read back still means the grid's, though its names may differ."""
+    crs = geometry.crs
+    if crs is None or found is None or len(found.axis_info) < len(crs.axis_info):
+        return False
+    if same_crs(crs, found) or (crs.is_engineering and found.is_engineering):
+        return True
+    x, y = np.meshgrid(
+        *(axis.values[[0, len(axis.values) // 2, -1]] for axis in (geometry.x, geometry.y))
+    )
+    try:
+        moved = Transformer.from_crs(crs.to_2d(), found.to_2d(), always_xy=True).transform(x, y)
+    except ProjError:
+        return False
+    shifts = np.hypot(moved[0] - x, moved[1] - y)
+    # Nodes that are off the globe have no place in either.
+    return not (shifts[np.isfinite(shifts)] > _SAME_PLACE * abs(geometry.x.step or 0)).any()
+
+
 @contextlib.contextmanager
 def open_raster(location: Location) -> Iterator[Raster]:
     """Open a GeoTIFF, or any raster that GDAL reads."""
@@ -181,15 +231,14 @@ def _raster(file: Any, location: Location) -> Raster:
         # The order of these operations gives rioxarray's coordinates to the last bit.
         Axis(np.arange(file.width) * dx + (west + dx / 2), dx, west),
         Axis(np.arange(file.height) * dy + (north + dy / 2), dy, north),
-        crs=CRS.from_wkt(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None,
+        crs=_crs_of(file),
         registration="node" if tags.get("AREA_OR_POINT") == "Point" else "pixel",
     )
     names, labels = _bands(file, tags)
     bands = np.array(file.indexes).reshape(len(names), *map(len, labels.values()))
 
     def scaled(band: int, **part: Any) -> NDArray[Any]:
-        values = file.read(band, masked=True, **part).astype(np.float64).filled(np.nan)
-        return np.asarray(values * file.scales[band - 1] + file.offsets[band - 1])
+        return np.asarray(band_values(file, band, **part).filled(np.nan))
 
     def picture(name: str, place: tuple[int, ...]) -> NDArray[Any]:
         return scaled(int(bands[(names.index(name), *place)]), out_shape=geometry.thinned().shape)

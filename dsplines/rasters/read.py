@@ -26,6 +26,7 @@ from dsplines.rasters.formats import (
     file_module,
 )
 from dsplines.rasters.from_xarray import NoGridError, geometry_of, raster_of
+from dsplines.readers.datasets.cf_conventions import decoded, mark_default_fills
 from dsplines.storage.location import Location, redact
 
 
@@ -121,7 +122,18 @@ def _open_labelled(location: Location, format_name: str, stack: contextlib.ExitS
             return group[name].values
         return None
 
-    data = stack.enter_context(xarray.open_dataset(source, cache=False, **keywords))
+    data = stack.enter_context(
+        xarray.open_dataset(source, cache=False, decode_cf=False, **keywords)
+    )
+    if format_name == NETCDF:
+        mark_default_fills(data)
+    # Spans of time stay numbers, unless they are labels that xarray or we have encoded.
+    spans = {
+        name: xarray.coders.CFTimedeltaCoder().decode(data.variables[name].to_base_variable())
+        for name in data.indexes
+        if str(data[name].attrs.get("dtype")).startswith("timedelta")
+    }
+    data = decoded(data.assign_coords(spans), times=True)
     return raster_of(data, str(location), format_name, preview)
 
 

@@ -197,6 +197,12 @@ class Sized:
     def doubts(self) -> list[str]:
         """Warnings about where the points lie."""
         doubts = [stray_warning(self.strays)] if self.strays else []
+        if lost := self.planner.survey.dropped.get("no covariate"):
+            doubts.append(
+                f"{lost:,} of {lost + self.planner.survey.count:,} points are left out for want of "
+                "a covariate: its column is blank there, or its raster has no value there. Fill "
+                "the gaps, or check the raster's extent and CRS."
+            )
         if self.is_partial or self.planner.sample.points.rows < 2:
             return doubts
         points, (west, east, south, north) = self.planner.sample.points, self.planner.survey.bounds

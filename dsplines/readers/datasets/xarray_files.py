@@ -12,15 +12,13 @@ import xarray as xr
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.contents import ReadRequest
-from dsplines.readers.datasets.cf_conventions import decoded
+from dsplines.readers.datasets.cf_conventions import decoded, mark_default_fills
 from dsplines.readers.datasets.xarray_points import Window, windows
 from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_variables
 from dsplines.readers.files.file_access import open_file
 from dsplines.readers.files.file_plan import FilePlan
 from dsplines.readers.files.listing import Entry
 
-#: The types whose cells hold the library's default fill until they are written.
-_FILLED_TYPES = ("f4", "f8", "i2", "i4", "i8", "u2", "u4", "u8")
 MOST_GROUPS = 100
 
 
@@ -85,14 +83,7 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
         stack.callback(file.close)
         _check_length(entry, file)
         dataset = _flattened(file, entry)
-        for name, variable in dataset.variables.items():
-            # What was never written holds the library's default, which xarray takes for data.
-            kind = variable.dtype.str[1:]
-            stated = variable.attrs.keys() & {"_FillValue", "_Unsigned"}
-            # Masking would make floats of them, which cannot count nanoseconds.
-            ticks = kind == "i8" and " since " in str(variable.attrs.get("units"))
-            if kind in _FILLED_TYPES and not (stated or ticks) and name not in dataset.dims:
-                variable.attrs["_FillValue"] = variable.dtype.type(netCDF4.default_fillvals[kind])
+        mark_default_fills(dataset)
         yield decoded(dataset, times=True)
 
 

@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dsplines.core.batch import ROW
-from dsplines.core.crs import metres_in, parse_crs
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, check_numeric, positions
@@ -23,8 +22,12 @@ from dsplines.readers.columns.roles import choose_columns, choose_values
 from dsplines.readers.contents import Contents, Heading, ReadRequest, bad_cells
 from dsplines.readers.datasets.cf_conventions import (
     NO_STATION,
-    bad_flags,
-    grid_mapping,
+    STANDARD_NAMES,
+    axes_crs,
+    axis_factor,
+    flags_of,
+    is_marked,
+    only_valid,
     series_time,
     time_variable,
     unragged,
@@ -34,15 +37,6 @@ from dsplines.readers.datasets.cf_conventions import (
 )
 from dsplines.readers.times.clock import Clock
 
-# What the CF conventions mark x and y with.
-_STANDARD_NAMES = [
-    ("projection_x_coordinate", "projection_y_coordinate"),
-    ("longitude", "latitude"),
-]
-_DEGREES = (
-    {"degrees_east", "degree_east", "degrees_E"},
-    {"degrees_north", "degree_north", "degrees_N"},
-)
 #: Attributes that describe the stored points, and would be false of a grid.
 _STALE = {
     *("coordinates", "grid_mapping", "bounds", "ancillary_variables", "actual_range", "cf_role"),
@@ -114,13 +108,8 @@ class Selection:
             return np.reshape(plain.set_dims(sizes).values, -1)
 
         def valid(name: Hashable) -> NDArray[Any]:
-            values = flat(variables[name])
-            if name in self.ranges:
-                low, high = self.ranges[name]
-                values = np.where((values < low) | (values > high), np.nan, values)
-            for flag, bad in self.flags.get(name, {}).items():
-                values = np.where(np.isin(flat(variables[flag]), bad), np.nan, values)
-            return values
+            flags = [(flat(variables[flag]), bad) for flag, bad in self.flags.get(name, {}).items()]
+            return only_valid(flat(variables[name]), self.ranges.get(name), flags)
 
         def position(along: Sequence[Hashable]) -> NDArray[Any]:
             found = positions([window[name] for name in along], [self.shape[n] for n in along])
@@ -153,7 +142,7 @@ def prepared(
     stations, given = options.stations, options.columns or ()
     dataset[NO_STATION].attrs["strangers"] = strangers
     if stations.geographic:
-        for name, standard in zip(added, _STANDARD_NAMES[1], strict=False):
+        for name, standard in zip(added, STANDARD_NAMES["geographic"], strict=False):
             dataset[name].attrs["standard_name"] = standard
     if stations.crs:
         dataset = dataset.assign_attrs(crs=stations.crs)
@@ -183,14 +172,20 @@ def select_variables(
 
     x, y = variables[choice.x], variables[choice.y]
     values = tuple(keys[at] for at in choice.values)
-    crs, warnings = grid_mapping(dataset, values[0], where)
-    degrees = all(_marked(axis, role, "geographic") for role, axis in enumerate((x, y)))
-    geographic = choice.geographic or degrees
-    if geographic and crs is not None and not parse_crs(crs, "CRS").is_geographic:
-        crs = None  # It is the CRS of other coordinates in the Dataset.
-    factors = _factor(x, geographic, crs or options.crs), _factor(y, geographic, crs or options.crs)
+    axes = list(enumerate(zip((keys[choice.x], keys[choice.y]), (x, y), strict=True)))
+    degrees, rotated = (
+        all(is_marked(*axis, role, kind) for role, axis in axes)
+        for kind in ("geographic", "rotated")
+    )
+    geographic = (choice.geographic or degrees) and not rotated
+    crs, doubt = axes_crs(dataset, values[0], keys[choice.x], geographic)
+    warnings = [f"{where}: {doubt}. Give it with crs=."] if doubt and options.crs is None else []
+    factors = (
+        axis_factor(x.attrs.get("units"), geographic, crs or options.crs),
+        axis_factor(y.attrs.get("units"), geographic, crs or options.crs),
+    )
     ranges = {keys[at]: valid_range(variables[at]) for at in choice.numbers[2:]}
-    flags = {name: _flags_of(dataset, name) for name in values}
+    flags = {name: flags_of(dataset, name) for name in values}
     selection = Selection(
         choice,
         keys,
@@ -283,30 +278,6 @@ def _arrange(
     return choice, ()
 
 
-def _factor(axis: xr.Variable, geographic: bool, crs: Any) -> float:
-    """Return what turns an axis into degrees, or into the unit of its CRS."""
-    units = str(axis.attrs.get("units")).lower()
-    if geographic:
-        if units.startswith("rad"):
-            return 180 / np.pi
-        return -1 if units.endswith(("west", "south")) else 1
-    metres = metres_in(units)
-    if not metres or crs is None or not parse_crs(crs).is_projected:
-        return 1
-    factor = metres / float(parse_crs(crs).axis_info[0].unit_conversion_factor)
-    return 1 if abs(factor - 1) < 1e-5 else factor  # "ft" is written for both kinds of foot.
-
-
-def _flags_of(dataset: xr.Dataset, name: Hashable) -> dict[Hashable, tuple[float, ...]]:
-    listed = str(dataset[name].attrs.get("ancillary_variables", "")).split()
-    return {
-        flag: bad
-        for flag in (*listed, f"{name}_qc", f"{name}_QC")
-        if flag in dataset.variables and set(dataset[flag].dims) <= set(dataset[name].dims)
-        if (bad := bad_flags(dataset.variables[flag]))
-    }
-
-
 def _describes_others(dataset: xr.Dataset) -> set[Hashable]:
     """Return the variables that are flags, errors or bounds of others."""
     found: set[Hashable] = set()
@@ -356,17 +327,14 @@ def _choose(
     return replace(choice, values=choose_values(names, candidates, where, every=named is not None))
 
 
-def _marked(variable: xr.Variable, role: int, kind: str) -> bool:
-    standard = _STANDARD_NAMES[kind == "geographic"][role]
-    if str(variable.attrs.get("standard_name")) == standard:
-        return True
-    return kind == "geographic" and str(variable.attrs.get("units")) in _DEGREES[role]
-
-
 def _marked_axes(names: list[str], variables: list[xr.Variable]) -> tuple[str, ...] | None:
-    for kind in ("projected", "geographic"):
+    for kind in STANDARD_NAMES:
         found = [
-            [name for name, item in zip(names, variables, strict=True) if _marked(item, role, kind)]
+            [
+                name
+                for name, item in zip(names, variables, strict=True)
+                if is_marked(name, item, role, kind)
+            ]
             for role in (0, 1)
         ]
         if all(len(axis) == 1 for axis in found):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import numpy as np
 import rasterio
 
 from dsplines.core.batch import BATCH_ROWS
+from dsplines.core.types import Floats
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, positions
 from dsplines.readers.columns.choice import Choice
@@ -26,6 +28,7 @@ from dsplines.readers.files.listing import Entry
 _MOST_CELLS_IN_A_BYTE = 100_000
 #: The columns before those of the bands.
 _AXES = ("x", "y")
+_VALID = ("valid_range", "valid_min", "valid_max")
 
 
 @dataclass(frozen=True)
@@ -52,13 +55,34 @@ class _RasterRows:
         columns = {0: a * cell + b * line + c, 1: d * cell + e * line + f}
         empty = np.ones(len(cell), dtype=bool)
         for at in (at for at in self.choice.used if at >= len(_AXES)):
-            band = at - len(_AXES)
-            values = raster.read(band + 1, window=window, masked=True).ravel()
+            values = band_values(raster, at - len(_AXES) + 1, window=window).ravel()
             empty &= np.ma.getmaskarray(values)
-            scaled = values.astype(np.float64).filled(np.nan) * raster.scales[band]
-            columns[at] = scaled + raster.offsets[band]
+            columns[at] = values.filled(np.nan)
         records = positions(cuts, raster.shape) if self.choice.numbered else 0
         return replace(self.choice.rows(columns, records), faults={"nodata": empty})
+
+
+def band_values(raster: Any, band: int, **part: Any) -> np.ma.MaskedArray[Any, Any]:
+    """Read part of a band, counted from 1, and unpack it. Cells with no value are masked."""
+    values = raster.read(band, masked=True, **part).astype(np.float64)
+    scale, offset = raster.scales[band - 1], raster.offsets[band - 1]
+    unpacked: Floats = values.data * scale + offset
+    # A raster that was made from NetCDF keeps CF's attributes as text, such as "{0,100}".
+    tags = raster.tags() | raster.tags(band)
+    if stated := {key: _numbers(tags[key]) for key in _VALID if key in tags}:
+        import xarray
+
+        from dsplines.readers.datasets.cf_conventions import only_valid, valid_range
+
+        packing = {"dtype": raster.dtypes[band - 1], "scale_factor": scale, "add_offset": offset}
+        unpacked = only_valid(unpacked, valid_range(xarray.Variable((), 0, stated, packing)))
+    return np.ma.MaskedArray(unpacked, values.mask)
+
+
+def _numbers(text: str) -> Any:
+    found = re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", text)
+    numbers = [int(item) if item.lstrip("-").isdecimal() else float(item) for item in found]
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
 @contextmanager

@@ -94,7 +94,8 @@ def find_region(options: FitOptions, survey: Survey) -> Region:
         and east - west > 180
     ):
         # Data that surround a pole, or go round the globe, inform what lies between them.
-        west, east = (0.0, 360.0) if east > 180 else (-180.0, 180.0)
+        # Their widest gap is a matter of chance, so the cut is where their longitudes have it.
+        west, east = (0.0, 360.0) if survey.written_middle > 90 else (-180.0, 180.0)
         south = -90.0 if south < -_NEAR_A_POLE else south
         north = 90.0 if north > _NEAR_A_POLE else north
     return west, east, south, north
@@ -163,7 +164,7 @@ class Planner:
     def allowed(self, size: float) -> float:
         """Coarsen a size that the output does not need, or that sparse parts make too costly."""
         if resolution := self.options.resolution:
-            length = resolution * min(self.x_scale, 1.0)
+            length = min(resolution * min(self.x_scale, 1.0), max(self.sides))
             size = max(size, length / 2, min(length, math.sqrt(math.prod(self.sides)) / 256))
         size = max(size, max(self.sides) / MOST_CELLS)
         most = max(4 * self.density.count * (self.spacing / size) ** 2, _FEW_CELLS)
@@ -218,7 +219,7 @@ class Planner:
             cell *= _EXACT_SHARE
         size = _on_ladder(cell, 1.0) * typical / 2**halvings
         if resolution := self.options.resolution:
-            length = resolution * min(self.x_scale, 1.0)
+            length = min(resolution * min(self.x_scale, 1.0), max(sides))
             least = min(2 * length, max(length, math.sqrt(math.prod(sides)) / 128))
             size = max(size, least)
         most = max(_FEW_BLOCKS, self.density.count / _POINTS_A_SPARSE_BLOCK)

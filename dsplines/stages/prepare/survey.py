@@ -99,6 +99,8 @@ class Survey:
     digest: str
     #: What each piece of the source held, for an update.
     tallies: list[Tally] = field(default_factory=list)
+    #: Halfway between the least and the greatest x as they are written, which `bounds` may not be.
+    written_middle: float = 0.0
 
     def wrap(self, x: Floats, region: Region | None = None) -> Floats:
         """Write longitudes as a region does: by default, the bounds."""
@@ -206,7 +208,9 @@ def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
         dropped.update(tally.dropped)
         for layer, count in tally.layers:
             counts[layer] += count
-    bounds = _bounds([extremes for tally in tallies for extremes in tally.extremes], geographic)
+    extremes = [each for tally in tallies for each in tally.extremes]
+    bounds = _bounds(extremes, geographic)
+    written = [end for _, _, x, *_ in extremes for end in x] or [0.0]
     return Survey(
         [],
         int(counts.sum()),
@@ -218,6 +222,7 @@ def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
         len(layers.names),
         "",
         tallies,
+        float(min(written) + max(written)) / 2,
     )
 
 
