@@ -27,6 +27,7 @@ from dsplines.rasters.formats import (
 )
 from dsplines.rasters.from_xarray import NoGridError, geometry_of, raster_of
 from dsplines.readers.datasets.cf_conventions import decoded, mark_default_fills
+from dsplines.readers.datasets.xarray_files import check_length, refuse_pickles
 from dsplines.storage.location import Location, redact
 
 
@@ -106,6 +107,7 @@ def _open_labelled(location: Location, format_name: str, stack: contextlib.ExitS
     source: Any
     if format_name == ZARR:
         source = location.zarr_store(read_only=True)
+        refuse_pickles(source, location)
         keywords: dict[str, Any] = {"engine": "zarr", "consolidated": False}
     else:
         file_module(NETCDF)
@@ -126,6 +128,10 @@ def _open_labelled(location: Location, format_name: str, stack: contextlib.ExitS
         xarray.open_dataset(source, cache=False, decode_cf=False, **keywords)
     )
     if format_name == NETCDF:
+        import netCDF4
+
+        with netCDF4.Dataset(source) as file:
+            check_length(file, os.path.getsize(source), location)
         mark_default_fills(data)
     # Spans of time stay numbers, unless they are labels that xarray or we have encoded.
     spans = {

@@ -82,7 +82,7 @@ def test_packing_and_valid_ranges(tmp_path, blanking):
     expected = np.where(STORED == 11, np.nan, STORED * 0.5 + 100)
     for source in forms(data, tmp_path):
         assert_allclose(at_nodes(source), expected)
-        assert_allclose(sorted(read(source).z), expected.ravel()[:-1])
+        assert_allclose(sorted(z for _, _, z in read(source).points), expected.ravel()[:-1])
 
 
 def test_flags_and_cells_that_were_never_written(tmp_path):
@@ -92,6 +92,17 @@ def test_flags_and_cells_that_were_never_written(tmp_path):
     assert_array_equal(at_nodes(tmp_path / "a.nc"), np.where(STORED % 11, STORED, np.nan))
 
 
+def test_a_cut_off_covariate_is_not_read_as_zeros(tmp_path):
+    path = tmp_path / "a.nc"
+    raster(np.ones((90, 90)), x=np.arange(90.0), y=np.arange(90.0)).to_netcdf(
+        path, format="NETCDF3_CLASSIC"
+    )
+    path.write_bytes(path.read_bytes()[:30_000])
+    with pytest.raises(InputError, match="cut off"):
+        at_nodes(path)
+
+
+@pytest.mark.filterwarnings("ignore:.* differ across bands", "ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize("bands", [1, 2])
 def test_a_packed_geotiff_however_it_is_opened(tmp_path, bands):
     path, place = tmp_path / "a.tif", rasterio.Affine(100, 0, 500_050, 0, -100, 4_000_350)
@@ -106,7 +117,7 @@ def test_a_packed_geotiff_however_it_is_opened(tmp_path, bands):
         with rioxarray.open_rasterio(path, **options) as opened:
             assert_allclose(at_nodes(opened.sel(band=bands)), expected)
     if bands == 1:
-        assert_allclose(sorted(read(path).z), expected.ravel()[1:-1])
+        assert_allclose(sorted(z for _, _, z in read(path).points), expected.ravel()[1:-1])
 
 
 @pytest.mark.parametrize(("units", "metres"), [("km", 1e3), ("feet", 0.3048), ("100 km", 1e5)])
@@ -143,7 +154,7 @@ def test_a_satellites_packed_scanning_angles():
         data[axis].attrs["scale_factor"] = 0.01
     north = pyproj.Transformer.from_crs(crs, 4326).transform(0, 0.02 * 35786023)[0]
     assert_allclose(latitudes().grid(like=data).z[2, 0], north)
-    assert_allclose(read(data).y.max(), 0.02 * 35786023)
+    assert_allclose(np.max(read(data).points, axis=0)[1], 0.02 * 35786023)
 
 
 def test_a_rotated_pole():

@@ -23,13 +23,13 @@ from dsplines.readers.crs_agreement import stated_crs
 
 _FILLS = ("_FillValue", "missing_value")
 #: Other programs' names for them.
-_OTHER_FILLS = (
-    *("FillValue", "fill_value", "fillvalue", "missing", "nodata", "nodatavals", "bad_value"),
-)
+_OTHER_FILLS = ("FillValue", "fill_value", "fillvalue", "missing", "nodata", "bad_value")
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 _ENCODING = {*_FILLS, *_OTHER_FILLS, *_PACKING}
 #: The types whose cells hold the NetCDF library's default fill until they are written.
 _FILLED_TYPES = ("f4", "f8", "i2", "i4", "i8", "u2", "u4", "u8")
+#: The key by which rioxarray's encoding gives the type of a band that GDAL has read.
+GDAL_TYPE = "rasterio_dtype"
 #: The standard names of x and y, the most trusted first.
 STANDARD_NAMES = {
     "projected": ("projection_x_coordinate", "projection_y_coordinate"),
@@ -150,17 +150,19 @@ def valid_range(variable: xr.Variable) -> tuple[float, float] | None:
         return None
     ends = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
     try:
-        low, high = re.split(r"[\s,]+", ends.strip()) if isinstance(ends, str) else ends
+        low, high = re.findall(r"[^\s,{}()\[\]]+", ends) if isinstance(ends, str) else ends
         limits = np.array(
             [-np.inf if low is None else low, np.inf if high is None else high], float
         )
     except (TypeError, ValueError):
         return None
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    stored = np.dtype(encoding.get(GDAL_TYPE) or encoding.get("dtype", variable.dtype))
     if str(encoding.get("_Unsigned")).lower() == "true" and limits[1] < 0:
         limits[1] += 256.0**stored.itemsize
     # The range is in the packed units, unless it has the type of the unpacked values.
     whole = np.asarray(high if low is None else low).dtype.kind in "iu"
+    # GDAL passes attributes on as text, which has lost their type.
+    whole |= GDAL_TYPE in encoding and bool((limits == limits.round()).all())
     if whole and stored.kind in "iu":
         limits += [-0.5, 0.5]
     if whole or stored.kind == "f":

@@ -61,7 +61,7 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
     location = entry.location
     if entry.is_store:
         store: Any = location.zarr_store(read_only=True)
-        _refuse_pickles(store, entry)
+        refuse_pickles(store, location)
         settings: Any = dict.fromkeys(("cache", "decode_times", "decode_timedelta"), False)
         with xr.open_dataset(store, engine="zarr", consolidated=False, **settings) as dataset:
             # Zarr lists its arrays in an order that changes from one opening to the next.
@@ -81,7 +81,7 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
             with open_file(location) as remote:
                 file = netCDF4.Dataset("remote.nc", memory=remote.read())
         stack.callback(file.close)
-        _check_length(entry, file)
+        check_length(file, entry.size, location)
         dataset = _flattened(file, entry)
         mark_default_fills(dataset)
         yield decoded(dataset, times=True)
@@ -111,18 +111,18 @@ def _flattened(file: Any, entry: Entry) -> xr.Dataset:
     return xr.Dataset(variables, attrs=file.__dict__)
 
 
-def _refuse_pickles(store: Any, entry: Entry) -> None:
+def refuse_pickles(store: Any, where: object) -> None:
     """Refuse a store whose chunks would be unpickled, which runs whatever code they hold."""
     import zarr
 
     for name, array in zarr.open_group(store, mode="r", use_consolidated=False).arrays():
         if any("pickle" in repr(codec).lower() for codec in (*array.filters, *array.compressors)):
-            raise InputError(f"{entry.location}: {name!r} is pickled, and is never loaded.")
+            raise InputError(f"{where}: {name!r} is pickled, and is never loaded.")
 
 
-def _check_length(entry: Entry, file: Any) -> None:
+def check_length(file: Any, size: int, where: object) -> None:
     """Refuse a cut-off classic NetCDF file, whose missing end would read as zeros."""
     if file.data_model.startswith("NETCDF3"):
         needed = sum(item.size * item.dtype.itemsize for item in file.variables.values())
-        if entry.size < needed:
-            raise InputError(f"{entry.location} is cut off (truncated). Copy it again.")
+        if size < needed:
+            raise InputError(f"{where} is cut off (truncated). Copy it again.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -69,20 +68,14 @@ def band_values(raster: Any, band: int, **part: Any) -> np.ma.MaskedArray[Any, A
     unpacked: Floats = values.data * scale + offset
     # A raster that was made from NetCDF keeps CF's attributes as text, such as "{0,100}".
     tags = raster.tags() | raster.tags(band)
-    if stated := {key: _numbers(tags[key]) for key in _VALID if key in tags}:
+    if stated := {key: tags[key] for key in _VALID if key in tags}:
         import xarray
 
-        from dsplines.readers.datasets.cf_conventions import only_valid, valid_range
+        from dsplines.readers.datasets.cf_conventions import GDAL_TYPE, only_valid, valid_range
 
-        packing = {"dtype": raster.dtypes[band - 1], "scale_factor": scale, "add_offset": offset}
+        packing = {GDAL_TYPE: raster.dtypes[band - 1], "scale_factor": scale, "add_offset": offset}
         unpacked = only_valid(unpacked, valid_range(xarray.Variable((), 0, stated, packing)))
     return np.ma.MaskedArray(unpacked, values.mask)
-
-
-def _numbers(text: str) -> Any:
-    found = re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", text)
-    numbers = [int(item) if item.lstrip("-").isdecimal() else float(item) for item in found]
-    return numbers[0] if len(numbers) == 1 else numbers
 
 
 @contextmanager
