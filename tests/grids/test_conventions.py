@@ -313,7 +313,7 @@ def test_absurd_grids_are_refused(keywords, message):
 
 
 @pytest.mark.parametrize(
-    "line", ["grid -o a.nc", "grid -o a.nc --method polynomial", "contour -o a.gpkg"]
+    "line", ["grid -o a.nc", "grid -o a.nc --method polynomial", "contour -o a.gpkg --interval 1"]
 )
 @pytest.mark.parametrize("spacing", ["1e300", "1e30", "1e-300"])
 def test_the_commands_refuse_an_absurd_spacing(command, line, spacing):

@@ -91,8 +91,13 @@ def _masked(name: Hashable, variable: xr.Variable) -> xr.Variable:
                 cast = value.astype(variable.dtype)
                 whole = variable.dtype.kind != "f"
                 fills += [cast[()]] * bool(cast == value if whole else np.isfinite(cast))
-    # Packing that has been undone is remembered, since a valid range may be in its units.
-    stale = {*_FILLS, *(_PACKING if variable.attrs.keys() & _PACKING else ())}
+    stale = _ENCODING
+    if variable.dtype.kind == "f" and not variable.attrs.keys() & _PACKING:
+        # xarray may have unpacked the values, and left other fills and a valid range packed.
+        unpacked = np.array(fills, variable.dtype)
+        unpacked *= variable.encoding.get("scale_factor", 1)
+        unpacked += variable.encoding.get("add_offset", 0)
+        fills, stale = list(dict.fromkeys([*fills, *unpacked])), _ENCODING - _PACKING
     variable.encoding = {k: v for k, v in variable.encoding.items() if k not in stale}
     if fills:
         variable.attrs["_FillValue"] = fills[0]
