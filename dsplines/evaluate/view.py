@@ -159,11 +159,10 @@ def _on_covariate(options: GridOptions, geometry: Geometry, crs: CRS | None) -> 
         return options
     if options.region:
         own = geometry.crs or crs
-        west, east, south, north = unwrapped(options.region, crs or own)
+        region = unwrapped(options.region, crs or own)
         if crs is not None and own is not None and not same_crs(crs, own):
-            box = transformer(crs, own).transform_bounds(west, south, east, north, _EDGE_POINTS)
-            west, south, east, north = box
-            east += 360 * (east < west)
+            region = _box_in(own, region, crs)
+        west, east, south, north = region
         x = geometry.x.between(west, east, own is not None and own.is_geographic)
         y = geometry.y.between(south, north)
         if x is None or y is None:
@@ -173,6 +172,22 @@ def _on_covariate(options: GridOptions, geometry: Geometry, crs: CRS | None) -> 
             )
         geometry = replace(geometry, x=x, y=y)
     return replace(options, like=geometry, region=None)
+
+
+def _box_in(target: CRS, region: Region, crs: CRS) -> Region:
+    """Return the box in another CRS that holds a region."""
+    move, (west, east, south, north) = transformer(crs, target), region
+    if target.is_geographic:
+        # PROJ sees to the poles and the dateline.
+        west, south, east, north = move.transform_bounds(west, south, east, north, _EDGE_POINTS)
+        return west, east + 360 * (east < west), south, north
+    # A region that is wider than a projection's domain may reach furthest in its middle.
+    nodes = np.linspace((west, south), (east, north), _EDGE_POINTS).T
+    x, y = (np.ma.masked_invalid(axis) for axis in move.transform(*np.meshgrid(*nodes)))
+    west, east, south, north = (
+        np.ma.filled(end, np.nan) for end in (x.min(), x.max(), y.min(), y.max())
+    )
+    return float(west), float(east), float(south), float(north)
 
 
 def _warn_of_blanks(options: GridOptions, geometry: Geometry, region: Region) -> None:

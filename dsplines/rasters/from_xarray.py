@@ -160,7 +160,7 @@ def raster_of(
         place = {y: rows, x: columns} | dict.fromkeys(dimensions[key], 0)
 
         def window(of: Hashable) -> NDArray[Any]:
-            part = data.variables[of].isel(place, missing_dims="ignore")
+            part: Any = data.variables[of].isel(place, missing_dims="ignore")
             # This runs inside a task, which must not wait for further ones.
             return np.asarray(part.compute(scheduler="synchronous").set_dims((y, x)).values)
 

@@ -27,7 +27,7 @@ from pyproj.exceptions import ProjError
 from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from dsplines.core.crs import crs_name, same_crs
+from dsplines.core.crs import same_crs
 from dsplines.errors import InputError, warn
 from dsplines.grids.chunks import Window, chunk_counts
 from dsplines.grids.geometry import Axis, Geometry
@@ -137,8 +137,8 @@ class GeotiffWriter:
         text = f"<PAMDataset><SRS>{escape(geometry.crs.to_wkt())}</SRS></PAMDataset>\n"
         side.write_text(text, encoding="utf-8")
         warn(
-            f"A GeoTIFF cannot hold the CRS {crs_name(geometry.crs)}, so it is in {side.name}, "
-            "which GDAL reads. Keep the two files together, or write .zarr or .nc."
+            f"A GeoTIFF cannot hold this grid's CRS, so that is in {side.name}, which GDAL "
+            "reads. Keep the two files together, or write .zarr or .nc."
         )
 
     def abandon(self) -> None:

@@ -239,6 +239,12 @@ def test_a_region_on_a_covariate_is_in_the_surfaces_crs(crs, region, ends):
     assert (axis.values[0], axis.values[-1], axis.step) == (*ends, 1)
 
 
+@pytest.mark.parametrize(("region", "rows"), [((-180, 180, -90, 90), 3), ((15, 16, 36.146, 37), 2)])
+def test_a_region_in_degrees_on_a_projected_covariate(region, rows):
+    placed = _on_covariate(GridOptions(region=region), raster_geometry(raster()), pyproj.CRS(4326))
+    assert placed.like.shape == (rows, 4)
+
+
 @pytest.mark.parametrize("west", [-180, 0])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_globe_keeps_its_points_longitudes(west, seed):
