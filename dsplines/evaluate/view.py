@@ -182,12 +182,10 @@ def _box_in(target: CRS, region: Region, crs: CRS) -> Region:
         west, south, east, north = move.transform_bounds(west, south, east, north, _EDGE_POINTS)
         return west, east + 360 * (east < west), south, north
     # A region that is wider than a projection's domain may reach furthest in its middle.
-    nodes = np.linspace((west, south), (east, north), _EDGE_POINTS).T
-    x, y = (np.ma.masked_invalid(axis) for axis in move.transform(*np.meshgrid(*nodes)))
-    west, east, south, north = (
-        np.ma.filled(end, np.nan) for end in (x.min(), x.max(), y.min(), y.max())
-    )
-    return float(west), float(east), float(south), float(north)
+    across, up = np.meshgrid(*np.linspace((west, south), (east, north), _EDGE_POINTS).T)
+    x, y = (np.where(np.isfinite(axis), axis, np.nan) for axis in move.transform(across, up))
+    least, most = np.fmin.reduce, np.fmax.reduce
+    return least(x, None), most(x, None), least(y, None), most(y, None)
 
 
 def _warn_of_blanks(options: GridOptions, geometry: Geometry, region: Region) -> None:

@@ -273,7 +273,11 @@ def _first_readable(candidates: list[Any], axis: xr.Variable) -> str | None:
 
         with contextlib.suppress(InputError, CRSError, KeyError, TypeError, ValueError):
             if isinstance(stated, dict) and "grid_mapping_name" in stated:
-                stated = CRS.from_cf(_in_metres(stated, axis))
+                parts = CRS.from_cf(_in_metres(stated, axis)).to_json_dict()
+                # pyproj calls it "undefined", which is also how other formats mark a lack of one.
+                if (own := parts.get("source_crs", parts)).get("name") == "undefined":
+                    own["name"] = str(stated["grid_mapping_name"])
+                stated = CRS.from_json_dict(parts)
             elif isinstance(stated, dict):
                 stated = stated.get("wkt", stated)  # GDAL writes this in Zarr.
             return stated_crs(f"EPSG:{stated}" if str(stated).isdecimal() else stated)
