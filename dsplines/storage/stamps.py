@@ -13,6 +13,7 @@ _CHANGE_KEYS = ("mtime", "ino", "ETag", "etag", "LastModified", "updated", "Last
 #: What release 2.0 took. On a disk, "created" also changes with a file's permissions.
 _FORMER_KEYS = ("mtime", "ETag", "etag", "LastModified", "updated", "Last-Modified", "created")
 _SHAPEFILE_PARTS = (".dbf", ".prj")
+_RASTER_PARTS = (".aux.xml", ".msk")
 
 
 def change_keys(details: Mapping[str, Any]) -> tuple[str, ...]:
@@ -33,6 +34,8 @@ def stamp(location: Location, former: bool = False) -> str:
         files = [location / name.removeprefix(location.path + "/") for name in sorted(names)]
     elif location.suffix == ".shp":
         files += [location.parent / (location.name[:-4] + ending) for ending in _SHAPEFILE_PARTS]
+    elif not former:
+        files += [location.parent / (location.name + ending) for ending in _RASTER_PARTS]
     entries = [file.filesystem.info(file.path) for file in files if file.exists()]
     keys = [_FORMER_KEYS if former else change_keys(entry) for entry in entries]
     changes = [list(map(entry.get, own)) for entry, own in zip(entries, keys, strict=True)]

@@ -101,6 +101,8 @@ class Survey:
     tallies: list[Tally] = field(default_factory=list)
     #: Rows of the layer, x and y of the outliers that have been dropped, if any were sought.
     outliers: Floats | None = None
+    #: Halfway between the least and the greatest x as they are written, which `bounds` may not be.
+    written_middle: float = 0.0
 
     def wrap(self, x: Floats, region: Region | None = None) -> Floats:
         """Write longitudes as a region does: by default, the bounds."""
@@ -208,7 +210,9 @@ def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
         dropped.update(tally.dropped)
         for layer, count in tally.layers:
             counts[layer] += count
-    bounds = _bounds([extremes for tally in tallies for extremes in tally.extremes], geographic)
+    extremes = [each for tally in tallies for each in tally.extremes]
+    bounds = _bounds(extremes, geographic)
+    written = [end for _, _, x, *_ in extremes for end in x] or [0.0]
     return Survey(
         [],
         int(counts.sum()),
@@ -220,6 +224,7 @@ def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
         len(layers.names),
         "",
         tallies,
+        float(min(written) + max(written)) / 2,
     )
 
 
