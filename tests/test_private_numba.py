@@ -27,13 +27,14 @@ print(fit(scatter(300, 0.02))(*lattice(20)).tolist())
 #: Each shortcut loses something that it needs. Numba has it back before it compiles.
 MISSING_INTERFACES = """
 import json, numba, numpy, pytest
-from numba.core import codegen, dispatcher, event, registry
+from numba.core import caching, codegen, dispatcher, event, registry
 
 with pytest.MonkeyPatch.context() as patch:
     import dsplines.compiled.lanes
     patch.delattr(codegen.CPUCodeLibrary, "_optimize_final_module")
     patch.delattr(dispatcher.Dispatcher, "stats")
     patch.delattr(event, "Listener")
+    patch.delattr(caching.IndexDataCacheFile, "flush")
     from dsplines.compiled.shortcuts import NAMES, shortcut
     from dsplines.spline.segments import NO_SEGMENTS, crosses
     in_use = [name for name in NAMES if shortcut(name)]

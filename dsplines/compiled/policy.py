@@ -15,7 +15,7 @@ from dsplines.compiled.shortcuts import shortcut
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_helpers = shortcut("helpers")
+_helpers, _caching = shortcut("helpers"), shortcut("caching")
 
 # Dask supplies the parallelism. There is no fast-math: results must not depend on how the
 # compiler orders a sum, and NaN must stay NaN.
@@ -43,7 +43,7 @@ def _imported_files(file: Path, package: Path) -> list[Path]:
 @cache
 def source_digest(file: Path, package: Path = _PACKAGE) -> str:
     """Hash a module, all that it imports from the package, directly or not, and the shortcuts."""
-    files = [file, Path(str(_helpers.__file__))] if _helpers else [file]
+    files = [file, *(Path(str(module.__file__)) for module in (_helpers, _caching) if module)]
     for each in files:
         files += [path for path in _imported_files(each, package) if path not in files]
     return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(files)))).hexdigest()[:8]
@@ -55,9 +55,12 @@ def kernel(function: Function) -> Function:
     # a hash of its callees' files.
     function.__qualname__ += "_" + source_digest(Path(function.__code__.co_filename))
     try:
-        return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
+        compiled = numba.njit(cache=True, **OPTIONS)(function)
+        if _caching:
+            _caching.protect(compiled)
     except RuntimeError:  # No folder for the cache is writable.
-        return cast(Function, numba.njit(**OPTIONS)(function))
+        compiled = numba.njit(**OPTIONS)(function)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:

@@ -11,7 +11,7 @@ from types import ModuleType
 
 from dsplines.errors import InputError
 
-NAMES = "helpers", "ahead", "listeners"
+NAMES = "helpers", "ahead", "listeners", "caching"
 
 
 def shortcut(name: str) -> ModuleType | None:
