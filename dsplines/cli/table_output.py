@@ -38,6 +38,7 @@ def table_writer(flags: dict[str, Any]) -> Iterator[Callable[[str], _WriteRow]]:
     """Give a function that takes the decimal mark, and returns what writes a row."""
     if flags["output"] == "-":
         yield partial(_text_writer, sys.stdout)
+        sys.stdout.flush()  # A full disk must be heard of before the table is called written.
         return
     location = Location(flags["output"], flags["storage_options"])
     if location.suffix not in (".csv", ".txt", ".xlsx", ""):

@@ -5,8 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
-import os
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -19,7 +17,7 @@ from dsplines.grids.compute import layer_runs
 from dsplines.grids.plan import GridPlan
 from dsplines.options.grid_options import HULL
 from dsplines.storage.location import Location
-from dsplines.storage.replacing import separator_in
+from dsplines.storage.replacing import copy_files, separator_in
 
 if TYPE_CHECKING:
     from dsplines.rasters.zarr_grid import ZarrWriter
@@ -103,7 +101,7 @@ def keep_chunks(
                 sources.append(f"{grid.path}/{variable.name}/{old_separator.join(parts)}")
                 targets.append(f"{draft.path}/{variable.name}/{separator.join(parts)}")
     try:
-        _copy(grid, sources, targets)
+        copy_files(grid, sources, targets)
     except FileNotFoundError:  # The earlier grid has lost a chunk, so none is to be trusted.
         return {}
     return kept
@@ -122,16 +120,3 @@ def _touches(plan: GridPlan, number: int, changed: np.ndarray) -> bool:
         for run in layer_runs(plan.layers, variable.source, window[:-2])
     )
     return any(((layer[meets] >= run.start) & (layer[meets] < run.stop)).any() for run in runs)
-
-
-def _copy(grid: Location, sources: list[str], targets: list[str]) -> None:
-    if not grid.is_local:
-        if sources:
-            grid.filesystem.copy(sources, targets, on_error="raise")
-        return
-    for source, target in zip(sources, targets, strict=True):
-        os.makedirs(os.path.dirname(target), exist_ok=True)
-        try:
-            os.link(source, target)
-        except OSError:  # Not every disk has hard links.
-            shutil.copy2(source, target)

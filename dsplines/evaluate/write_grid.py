@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsplines.core.crs import same_crs
+from dsplines.core.events import announce
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Region
 from dsplines.errors import InputError, ignoring_warnings, warn
@@ -117,15 +118,18 @@ def write_grid(
     zarr_format: int = 2,
     fingerprint: str = "",
     patch: patching.Patch | None = None,
+    keep_added: bool = False,
 ) -> dict[str, Any]:
     """Write a grid to a claimed output, publish it, and describe it as JSON.
 
     `fingerprint` identifies the surface. With one, a Zarr grid resumes from the chunks that a
     dead run finished; NetCDF and GeoTIFF files are not sound after a kill, and start again. With
-    a `patch`, it keeps the unchanged chunks of the grid that it replaces.
+    a `patch`, it keeps the unchanged chunks of the grid that it replaces. With `keep_added`, it
+    keeps the variables and attributes that the user added to that grid.
     """
     format_name = _format(output.location, zarr_format)
     plan = _for_format(plan, format_name)
+    keeps_arrays = _check_added(output.location, zarr_format, keep_added)
     ledger = patching.read_ledger(output.location, plan, patch) if format_name == ZARR else None
     if ledger is not None:
         plan = patching.with_earlier_chunks(plan, ledger)
@@ -171,6 +175,11 @@ def write_grid(
         store.finish(ending(extremes))
         if patch is not None:
             patching.write_ledger(draft, plan, fingerprint, extremes)
+        if keep_added:
+            from dsplines.rasters.user_additions import carry_over
+
+            if names := carry_over(output.location, store, keeps_arrays):
+                announce(f"Kept what was added to {output.location}: {', '.join(names)}")
     else:
         with _file_writer(draft, plan, format_name) as writer:
             writer.finish(ending(_write_file(evaluator, plan, writer, runner)))
@@ -207,6 +216,19 @@ def _format(output: Location, zarr_format: int) -> str:
     if format_name != ZARR:
         file_module(format_name)
     return format_name
+
+
+def _check_added(grid: Location, zarr_format: int, keep_added: bool) -> bool:
+    """Return whether variables that the user added to a grid are kept, and warn of any loss."""
+    if output_format(grid) == GEOTIFF or not grid.exists():
+        return False
+    from dsplines.rasters.user_additions import added_names, can_keep
+
+    if keep_added and can_keep(grid, zarr_format):
+        return True
+    if names := added_names(grid):
+        warn(f"Overwriting {grid} removes {', '.join(names)}, which dsplines did not write.")
+    return False
 
 
 def _for_format(plan: GridPlan, format_name: str) -> GridPlan:

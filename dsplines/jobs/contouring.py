@@ -15,7 +15,7 @@ from dsplines.runtime.compiling import announce_compiling
 from dsplines.runtime.runner import Runner
 from dsplines.storage.location import Location
 from dsplines.storage.publish import claim
-from dsplines.vectors.contour_file import check_format, write_lines
+from dsplines.vectors.contour_file import check_format, side_files, write_lines
 
 
 def write_contours(job: Job, interval: float | None, levels: list[float] | None) -> dict[str, Any]:
@@ -42,6 +42,6 @@ def write_contours(job: Job, interval: float | None, levels: list[float] | None)
         count = write_lines(
             contour_lines(*view, chosen, runner), view.plan.geometry.crs, output.draft()
         )
-        output.publish()
+        output.publish(side_files(output.location))
     announce(f"Wrote {location}: {count:,} lines")
     return {"output": str(location), "lines": count}

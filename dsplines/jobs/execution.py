@@ -9,20 +9,28 @@ from typing import Any
 from dsplines.api.spline import Spline2D, parts_of, view_of
 from dsplines.api.surface import Surface, fitted_of
 from dsplines.core.events import announce
-from dsplines.errors import InputError, ignoring_warnings
+from dsplines.errors import InputError, ignoring_warnings, warn
 from dsplines.evaluate.patching import Patch
 from dsplines.evaluate.write_grid import check_grid, write_grid
 from dsplines.grids.variables import asks_for_uncertainty
-from dsplines.jobs.freshness import grid_label, label_of, model_attributes, table_fingerprint
+from dsplines.jobs.freshness import (
+    grid_fault,
+    grid_label,
+    label_of,
+    model_attributes,
+    table_fingerprint,
+    without_fingerprints,
+)
 from dsplines.jobs.job import Job
 from dsplines.jobs.model_step import ModelStep
 from dsplines.options.grid_options import GridOptions
 from dsplines.rasters.covariates import in_order
-from dsplines.rasters.formats import SUFFIXES, ZARR
+from dsplines.rasters.formats import GEOTIFF, SUFFIXES, ZARR
 from dsplines.runtime.cluster import check_cluster, cluster
 from dsplines.runtime.compiling import announce_compiling
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared
+from dsplines.storage.container import fault_in
 from dsplines.storage.location import Location
 from dsplines.storage.publish import Output, check_replaceable, claim, digest
 
@@ -47,6 +55,8 @@ class _Grid:
     recipe: str
     overwrite: bool
     is_current: bool = False
+    #: Whether the grid that is there now has lost a part, or was made from a store that has.
+    is_damaged: bool = False
 
     @classmethod
     def from_table(cls, table: dict[str, Any], job: Job) -> _Grid:
@@ -70,6 +80,13 @@ class _Grid:
             storage_options=storage_options,
             **known,
         )
+
+    def check_added(self) -> None:
+        """Refuse to replace the grid if variables that the user added to it would be lost."""
+        if SUFFIXES.get(self.location.suffix) != GEOTIFF:
+            from dsplines.rasters.user_additions import check_kept  # It brings Zarr, which is slow.
+
+            check_kept(self.location, self.zarr_format)
 
     def entry(self, written: dict[str, Any]) -> dict[str, Any]:
         """What the report says of it."""
@@ -96,6 +113,18 @@ class _Execution:
             for path in [grid["output"] for grid in job.grids] or job.outputs:
                 check_replaceable(Location(path, job.storage_options), job.overwrite)
         self.model = ModelStep(job)
+        self._check_store()
+
+    def _check_store(self) -> None:
+        """Have a store that has lost a part fitted afresh, and its grids written again."""
+        model = self.model
+        if model.store is None or not label_of(model.earlier):
+            return
+        if fault := fault_in(model.store, model.earlier):
+            warn(f"The store {model.store} is damaged, and must be fitted afresh: {fault}.")
+            model.earlier = without_fingerprints(model.earlier)
+            for grid in self.grids:
+                grid.is_damaged = True
 
     def run(self, dry_run: bool) -> dict[str, Any]:
         model = self.model
@@ -175,8 +204,14 @@ class _Execution:
         model, stale = self.model, []
         for grid in self.grids:
             label = grid_label(grid.location) if self.job.updates else None
-            grid.is_current = self.skip_current and label == grid.fingerprint(model.fingerprint)
-            grid.overwrite |= bool(label) and model.owns_store
+            is_same = self.skip_current and label == grid.fingerprint(model.fingerprint)
+            if label and self.skip_current and (fault := grid_fault(grid.location)):
+                warn(f"The grid {grid.location} is damaged, and must be written again: {fault}.")
+                grid.is_damaged = True
+            grid.is_current = is_same and not grid.is_damaged
+            grid.overwrite |= is_same or (bool(label) and model.owns_store)
+            if label and not (grid.is_current or self.job.overwrite):
+                grid.check_added()
             stale += [] if grid.is_current else [(grid.location, grid.overwrite)]
         if model.store is not None:
             # Without overwrite, a command's matching model is that of a run killed before its grid.
@@ -250,7 +285,7 @@ class _Execution:
         model, parts, patch = self.model, parts_of(spline), None
         if model.can_keep and model.store is not None:
             memory = model_attributes(model.store).get("update") or {}
-            previous = memory.get("previous") if self.skip_current else None
+            previous = memory.get("previous") if self.skip_current and not grid.is_damaged else None
             patch = Patch(grid.fingerprint(previous), memory.get("changed", []))
         view = view_of(spline, grid.options, self.job.storage_options)
         return write_grid(
@@ -261,6 +296,7 @@ class _Execution:
             zarr_format=grid.zarr_format,
             fingerprint=grid.fingerprint(model.fingerprint),
             patch=patch,
+            keep_added=self.job.updates,
         )
 
 

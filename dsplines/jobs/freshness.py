@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsplines.errors import InputError
+from dsplines.rasters.formats import GEOTIFF, output_format
+from dsplines.storage import inventory
 from dsplines.storage.container import open_model
 from dsplines.storage.location import Location
 from dsplines.storage.overlap import paths_in
@@ -49,3 +51,27 @@ def grid_label(location: Location) -> str | None:
         return (describe_grid(location) or {}).get("fingerprint")
     except InputError:
         return None
+
+
+def without_fingerprints(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a damaged model's attributes: they show whose it is, but match no job."""
+    blanks = {"report": {"label": ""}, "update": {"recipe": ""}}
+    return dict(attributes) | {
+        name: attributes[name] | blank for name, blank in blanks.items() if attributes.get(name)
+    }
+
+
+def grid_fault(location: Location) -> str | None:
+    """Say what is missing from a grid that has a fingerprint. A cut-off NetCDF file has none."""
+    if location.is_folder():
+        return inventory.fault_in(location)
+    if output_format(location) == GEOTIFF:
+        from dsplines.rasters.read import open_raster
+
+        with open_raster(location) as raster:
+            corner = (slice(size - 1, size) for size in raster.geometry.shape)
+            try:
+                raster.read(next(iter(raster.variables)), *corner)  # This tile ends the file.
+            except OSError:
+                return "it is cut off"
+    return None

@@ -27,6 +27,7 @@ from dsplines.rasters.formats import (
 )
 from dsplines.rasters.from_xarray import NoGridError, geometry_of, raster_of
 from dsplines.storage.location import Location, redact
+from dsplines.storage.netcdf_trial import check_netcdf
 
 
 @contextlib.contextmanager
@@ -112,6 +113,7 @@ def _open_labelled(location: Location, format_name: str, stack: contextlib.ExitS
         if not location.is_local:  # The NetCDF library reads only local files.
             source = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "grid.nc")
             location.filesystem.get_file(location.path, source)
+        check_netcdf(source, location)
 
     def preview(name: str) -> NDArray[Any] | None:
         with (

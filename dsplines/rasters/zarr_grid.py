@@ -42,7 +42,7 @@ class ZarrWriter:
             if plan.geometry.crs is not None:
                 # GDAL 3.6 looks nowhere else.
                 attributes["_CRS"] = {"wkt": plan.geometry.crs.to_wkt()}
-            self._create(variable.name, tuple(plan.sizes), attributes, fill_value=np.nan, **layout)
+            self.create(variable.name, tuple(plan.sizes), attributes, fill_value=np.nan, **layout)
 
     def open(self, name: str) -> Any:
         """Open an array for writing whole chunks; those never written read as NaN."""
@@ -60,21 +60,26 @@ class ZarrWriter:
             # With a fill value in format 2, xarray would take a coordinate of 0 to be missing.
             layout = {"shape": values.shape, "chunks": values.shape, "fill_value": None}
             dtype = str if values.dtype.kind == "U" and self.zarr_format == 3 else values.dtype
-            self._create(name, dimensions, attributes, dtype=dtype, **layout)[...] = values
+            self.create(name, dimensions, attributes, dtype=dtype, **layout)[...] = values
         for name, extremes in ending.ranges.items():
             self.open(name).attrs["actual_range"] = extremes
         store, zarr_format = self.location.zarr_store(), self.zarr_format
         group = zarr.open_group(store, mode="a", zarr_format=zarr_format, use_consolidated=False)
         group.attrs.put(ending.attributes)
+        self.consolidate()
+
+    def consolidate(self) -> None:
+        """Gather all the metadata at the root."""
         with warnings.catch_warnings():
             # Format 3 has not standardised consolidation, but without it xarray warns readers.
             # A dead run's half-written files, which publishing removes, draw a warning too.
             warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
-            zarr.consolidate_metadata(store, zarr_format=zarr_format)
+            zarr.consolidate_metadata(self.location.zarr_store(), zarr_format=self.zarr_format)
 
-    def _create(
+    def create(
         self, name: str, dimensions: tuple[str, ...], attributes: dict[str, Any], **layout: Any
     ) -> Any:
+        """Create an array, in place of any of that name."""
         if self.zarr_format == 2:
             attributes = attributes | {"_ARRAY_DIMENSIONS": dimensions}
             layout["compressors"] = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}

@@ -71,6 +71,13 @@ def read_array(location: Location, attributes: Mapping[str, Any], name: str) -> 
     return format_one.read_array(location, name)
 
 
+def fault_in(location: Location, attributes: Mapping[str, Any]) -> str | None:
+    """Name a part of a model that is missing or cut off, given its attributes."""
+    arrays = [int(name, 16) for name in attributes.get("arrays", {}).values()]
+    tables = [int(each["table"], 16) for each in attributes.get("shelves", {}).values()]
+    return packs.fault_in(location, arrays, tables)
+
+
 def is_model(location: Location) -> bool:
     """Tell a saved model from a grid, from points and from nothing."""
     description = (root_attributes(location) or {}).get("dsplines")

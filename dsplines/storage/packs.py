@@ -6,9 +6,10 @@ its place in one step, and a reader can never mix the two. docs/file-formats.md 
 
 import hashlib
 import json
+import math
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from dsplines.core.types import Integers
 from dsplines.errors import InputError
 from dsplines.storage.location import Location
+from dsplines.storage.replacing import files_in
 
 FOLDER = "blocks"
 #: Small blocks share a pack, up to about this size.
@@ -143,6 +145,28 @@ def read_arrays(
         return _decode(entry)
     except (ValueError, RuntimeError, struct.error) as error:
         raise damaged(location, f"{FOLDER}/{file_name(pack)} fails its checksum") from error
+
+
+def fault_in(location: Location, arrays: Iterable[int], tables: Iterable[int]) -> str | None:
+    """Name a pack that is missing or cut off. It reads these packs, but none of the blocks."""
+    _remote_pack.cache_clear()
+    sizes = files_in(location / FOLDER)
+    listed = dict.fromkeys(arrays, False) | dict.fromkeys(tables, True)
+    for pack, is_table in listed.items():
+        try:
+            rows = read_arrays(location, pack)[0]
+        except InputError:
+            ends = {pack: math.inf}
+        else:
+            rows = rows[np.argsort(rows[:, OFFSET])] if is_table else np.empty((0, SUMMARY))
+            ends = {
+                each: offset + length for each, offset, length in rows[:, PACK:SUMMARY].tolist()
+            }
+        for each, end in ends.items():
+            if sizes.get(name := file_name(each), 0) < end:
+                _remote_pack.cache_clear()  # A new fit may write a sound pack of the same name.
+                return f"{FOLDER}/{name} is {'cut off or altered' if name in sizes else 'missing'}"
+    return None
 
 
 def put_array(location: Location, array: NDArray[Any]) -> int:

@@ -16,7 +16,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -129,11 +129,20 @@ class Output:
         assert self._attempt is not None, "draft() comes first"
         return self._attempt / "draft" / self.location.name
 
-    def publish(self) -> None:
-        """Put the draft in the output's place."""
+    def publish(self, outdated: Collection[str] = ()) -> None:
+        """Put the draft in the output's place.
+
+        `outdated` names files beside the output that would describe the earlier one. Their endings
+        may be in any case. They are removed, unless the draft replaces them.
+        """
         if not self._lock.is_held():
             raise RuntimeError(f"Another run took over {self.location}; this one wrote nothing.")
         check_replaceable(self.location, self._overwrite)
+        if unwanted := {name.lower() for name in outdated}:
+            for name in set(self.location.parent.names()) - set(self._draft.parent.names()):
+                # On some disks, a name in another case belongs to another output.
+                if name.lower() in unwanted and name.startswith(Path(self.location.name).stem):
+                    (self.location.parent / name).remove()
         if self.location.is_local:
             self._rename()
         else:

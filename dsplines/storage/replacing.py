@@ -7,8 +7,11 @@ all their metadata from one object at the root, so writing that switches them ov
 
 import contextlib
 import json
+import os
+import posixpath
 import re
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,16 +31,34 @@ def _document(location: Location, name: str) -> dict[str, Any]:
     return {}
 
 
-def separator_in(location: Location) -> str | None:
-    """Return what separates the numbers in the names of a grid's chunks, if there is a grid."""
+def separators_in(location: Location) -> dict[str, str]:
+    """For each array of several dimensions, what separates the numbers in its chunks' names."""
     consolidated = _document(location, "zarr.json").get("consolidated_metadata") or {}
-    for array in consolidated.get("metadata", {}).values():
-        if len(array.get("shape", ())) > 1:
-            return str(array["chunk_key_encoding"]["configuration"]["separator"])
-    for array in _document(location, ".zmetadata").get("metadata", {}).values():
-        if "dtype" in array and len(array.get("shape", ())) > 1:
-            return str(array.get("dimension_separator", "."))
-    return None
+    return {
+        name: array["chunk_key_encoding"]["configuration"]["separator"]
+        for name, array in consolidated.get("metadata", {}).items()
+        if len(array.get("shape", ())) > 1
+    } or {
+        posixpath.dirname(name): array.get("dimension_separator", ".")
+        for name, array in _document(location, ".zmetadata").get("metadata", {}).items()
+        if "dtype" in array and len(array.get("shape", ())) > 1
+    }
+
+
+def separator_in(location: Location) -> str | None:
+    """Return the separator of a grid's own variables, if there is a grid."""
+    attributes = _document(location, "zarr.json").get("attributes") or _document(
+        location, ".zattrs"
+    )
+    own, separators = variables_in(attributes), separators_in(location)
+    return next((separators[name] for name in (*own, *separators) if name in separators), None)
+
+
+def variables_in(attributes: Mapping[str, Any]) -> list[str]:
+    """Return the variables that dsplines wrote in a grid with these attributes."""
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        return list(json.loads(attributes["dsplines_statistics"]))
+    return []
 
 
 def separator_for(location: Location, zarr_format: int) -> str:
@@ -46,14 +67,29 @@ def separator_for(location: Location, zarr_format: int) -> str:
     return other if not location.is_local and separator_in(location) == usual else usual
 
 
-def _files(location: Location) -> set[str]:
-    paths = location.filesystem.find(location.path)
-    return {path[len(location.path) + 1 :] for path in paths} - {""}
+def files_in(location: Location) -> dict[str, int]:
+    """Return the size of every file under a folder, by its path from there."""
+    found, start = location.filesystem.find(location.path, detail=True), len(location.path) + 1
+    return {path[start:]: entry["size"] for path, entry in found.items() if path[start:]}
+
+
+def copy_files(within: Location, sources: list[str], targets: list[str]) -> None:
+    """Copy files that are never changed in place, by their paths in a location's file system."""
+    if not within.is_local:
+        if sources:
+            within.filesystem.copy(sources, targets, on_error="raise")
+        return
+    for source, target in zip(sources, targets, strict=True):
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        try:
+            os.link(source, target)
+        except OSError:  # Not every disk has hard links.
+            shutil.copy2(source, target)
 
 
 def replace_store(draft: Location, target: Location) -> None:
     """Copy a finished store over an earlier one, if there is one."""
-    filesystem, new, old = target.filesystem, _files(draft), _files(target)
+    filesystem, new, old = target.filesystem, set(files_in(draft)), set(files_in(target))
 
     def copy(names: Iterable[str], ending: str = "0") -> None:
         if names := sorted(names):
@@ -67,8 +103,8 @@ def replace_store(draft: Location, target: Location) -> None:
                 filesystem.rm_file(f"{target.path}/{name}")
 
     # A copy that was cut short may have left chunks that the new grid would take for its own.
-    if (separator := separator_in(draft)) not in (None, separator_in(target)):
-        pattern = r".*\d" + re.escape(separator or "") + r"\d+"
+    for array, separator in separators_in(draft).items() - separators_in(target).items():
+        pattern = re.escape(array) + r"/.*\d" + re.escape(separator) + r"\d+"
         remove(name for name in old - new if re.fullmatch(pattern, name))
     coordinates = set(filter(_LONE_CHUNK.fullmatch, new))
     metadata = set(filter(_ARRAY_METADATA.fullmatch, new))
@@ -85,7 +121,7 @@ def replace_store(draft: Location, target: Location) -> None:
     for name in ROOT_METADATA:
         copy({name} & new)
     remove({"zarr.json"} - new)
-    remove(sorted(_files(target) - new, key=lambda name: name not in ROOT_METADATA))
+    remove(sorted(files_in(target).keys() - new, key=lambda name: name not in ROOT_METADATA))
 
 
 def _in_format_three(draft: Location) -> dict[str, Any]:
@@ -94,9 +130,13 @@ def _in_format_three(draft: Location) -> dict[str, Any]:
     arrays = {}
     for key, array in entries.items():
         name, _, kind = key.partition("/")
-        if kind != ".zarray":
+        attributes = dict(entries.get(f"{name}/.zattrs", {}))
+        if kind != ".zarray" or "_ARRAY_DIMENSIONS" not in attributes:
             continue
-        dtype, attributes = np.dtype(array["dtype"]), dict(entries[f"{name}/.zattrs"])
+        # An array that the user has added in another encoding is out of sight for this moment.
+        if array["filters"] or (array["compressor"] or {}).get("id") != "blosc":
+            continue
+        dtype = np.dtype(array["dtype"])
         text = {"name": "fixed_length_utf32", "configuration": {"length_bytes": dtype.itemsize}}
         naming = (
             ("default", ".") if len(array["shape"]) == 1 else ("v2", array["dimension_separator"])

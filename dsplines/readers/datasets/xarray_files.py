@@ -18,6 +18,7 @@ from dsplines.readers.datasets.xarray_roles import Selection, prepared, select_v
 from dsplines.readers.files.file_access import open_file
 from dsplines.readers.files.file_plan import FilePlan
 from dsplines.readers.files.listing import Entry
+from dsplines.storage.netcdf_trial import check_netcdf
 
 #: The types whose cells hold the library's default fill until they are written.
 _FILLED_TYPES = ("f4", "f8", "i2", "i4", "i8", "u2", "u4", "u8")
@@ -47,7 +48,7 @@ class _StoredWindow:
 def plan_arrays(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     """Plan a NetCDF file or a Zarr store from its metadata."""
     where = str(entry.location)
-    with _opened(entry) as stored:
+    with _opened(entry, is_first=True) as stored:
         dataset, settled = prepared(stored, options, where)
         selection, contents = select_variables(dataset, settled, where)
         chunks = dataset.variables[selection.values[0]].encoding.get("preferred_chunks", {})
@@ -59,7 +60,7 @@ def plan_arrays(entry: Entry, options: ReadRequest, driver: str) -> list[FilePla
 
 
 @contextmanager
-def _opened(entry: Entry) -> Iterator[xr.Dataset]:
+def _opened(entry: Entry, is_first: bool = False) -> Iterator[xr.Dataset]:
     location = entry.location
     if entry.is_store:
         store: Any = location.zarr_store(read_only=True)
@@ -77,11 +78,13 @@ def _opened(entry: Entry) -> Iterator[xr.Dataset]:
 
     # The NetCDF library is not safe on two threads, and xarray locks only its reads of arrays.
     with SerializableLock("dsplines-netcdf"), ExitStack() as stack:
-        if location.is_local:
-            file = netCDF4.Dataset(location.path)
-        else:
+        path, content = location.path if location.is_local else "remote.nc", None
+        if not location.is_local:
             with open_file(location) as remote:
-                file = netCDF4.Dataset("remote.nc", memory=remote.read())
+                content = remote.read()
+        if is_first:
+            check_netcdf(path if content is None else content, location)
+        file = netCDF4.Dataset(path, memory=content)
         stack.callback(file.close)
         _check_length(entry, file)
         dataset = _flattened(file, entry)
