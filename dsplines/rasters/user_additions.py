@@ -91,7 +91,10 @@ def carry_over(grid: Location, draft: ZarrWriter, with_arrays: bool) -> list[str
     for name in set(draft.location.names()).difference(own, ROOT_METADATA, [PREVIEW_GROUP]):
         (draft.location / name).remove()  # A killed run had got this far.
     nodes = {"": new} | {name: new[name] for name in own}
-    inventory.write(draft.location, {name: dict(node.attrs) for name, node in nodes.items()})
+    attributes = {name: dict(node.attrs) for name, node in nodes.items()}
+    # When xarray appends, it writes the coordinates again, and drops a chunk that is a lone 0.
+    lone = [name for name, size in draft.plan.sizes.items() if size == 1]
+    inventory.write(draft.location, attributes, [*lone, CRS_COORDINATE])
     if not variables_in(root_attributes(grid) or {}):
         return []
     old, written = _group(grid), inventory.read(grid).get("attributes", {})

@@ -23,7 +23,7 @@ from dsplines.runtime.workspace import BYTES_PER_POINT, Workspace
 from dsplines.stages.fit_points import Result, fit_plan, plan_fit
 from dsplines.stages.levels.block_tables import BlockTables
 from dsplines.stages.plan.blocking import estimate_size
-from dsplines.stages.plan.limits import check_size
+from dsplines.stages.plan.limits import check_cells, check_size
 from dsplines.stages.plan.planner import Planner, find_region
 from dsplines.stages.prepare.additions import Additions
 from dsplines.stages.prepare.sample import draw_sample, find_strays
@@ -189,6 +189,7 @@ class Sized:
         with self.blaming_strays():
             options = self.planner.options
             check_size(options, self.estimate, in_memory, store, scratch, workspace.scratch)
+            check_cells(self.planner, self.estimate)
         for doubt in self.doubts:
             warn(doubt)
         return self

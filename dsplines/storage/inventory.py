@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from dsplines.storage.location import PARTIAL_SUFFIX, Location
@@ -15,12 +15,19 @@ _FILE = ".dsplines-inventory.json"
 _LENGTH_FIELD = 12, 16
 
 
-def write(grid: Location, attributes: Mapping[str, Any]) -> None:
-    """Note the attributes of each array, and of the root as "", and the size of every file."""
+def write(grid: Location, attributes: Mapping[str, Any], unlisted: Collection[str]) -> None:
+    """Note the attributes of each array, and of the root as "", and the sizes of the files.
+
+    The files of the arrays in `unlisted` may come and go.
+    """
     file = grid / variables_in(attributes[""])[0] / _FILE
     # A killed run may have noted them, and then have added the user's attributes.
     if not file.exists():
-        sizes = {name: size for name, size in files_in(grid).items() if PARTIAL_SUFFIX not in name}
+        sizes = {
+            name: size
+            for name, size in files_in(grid).items()
+            if not name.endswith(PARTIAL_SUFFIX) and name.partition("/")[0] not in unlisted
+        }
         file.write_bytes(json.dumps({"attributes": attributes, "sizes": sizes}).encode())
 
 

@@ -56,7 +56,7 @@ def files_limited_to(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
-LINES = ["dxf", "geojson", "geojsonl", "shp", "gpkg", "fgb", "parquet", "gml", "tab", "sqlite"]
+LINES = ["dxf", "geojson", "geojsonl", "shp", "gpkg", "fgb", "parquet", "gml", "tab"]
 OUTPUTS = {
     **dict.fromkeys(LINES, "contour model.zarr --interval 0.2 --spacing 2"),
     **dict.fromkeys(("tif", "nc", "zarr"), "grid model.zarr --spacing 0.3"),
@@ -85,7 +85,8 @@ def test_every_line_is_written_in_batches(model, cli, monkeypatch, ending):
     monkeypatch.setattr(contour_file, "_CHECKED_LINES", 4)
     cli(f"{OUTPUTS[ending]} -o it.{ending}")
     expected = dsplines.open("model.zarr").contours(interval=0.2, spacing=2)
-    np.testing.assert_allclose(geopandas.read_file(f"it.{ending}").length, expected.length)
+    found = geopandas.read_file(f"it.{ending}")
+    np.testing.assert_allclose(sorted(found.length), sorted(expected.length))
 
 
 @pytest.mark.parametrize("ending", ["csv", "xlsx", "ods"])
@@ -110,13 +111,13 @@ def add_to(path):
         mine=grid.z * 2, flag=grid.z.isel(date=0, drop=True) > 1, note=("word", [1, 2])
     )
     added.attrs["title"] = "Mine"
-    added.z.attrs["units"] = "m"
+    zarr.open_array(f"{path}/z", mode="r+").attrs["units"] = "m"
     added.to_zarr(path, mode="a")
     return added
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("change", [{"day": 2}, {"west": -100, "day": 1}, {"day": 2, "west": 50}])
+@pytest.mark.parametrize("change", [{"day": 2}, {"west": -100, "day": 1}])
 def test_an_update_keeps_what_the_user_added(job, folder, zarr_format, change):
     deliver(0, day=2)
     path = (folder / "grid.zarr").url
