@@ -27,20 +27,9 @@ _APPENDABLE, _BATCH_VERTICES = (".gpkg", ".shp"), 2_000_000
 #: They are read back so many lines at a time.
 _CHECKED_LINES = 20_000
 #: These formats are one file, which is made in memory.
-_IN_MEMORY = [
-    ".dxf",
-    ".fgb",
-    ".geojson",
-    ".geojsonl",
-    ".geojsons",
-    ".json",
-    ".kml",
-    ".parquet",
-    ".pdf",
-    ".sql",
-]
-#: These drivers write attributes only.
-_TABLES = "CSV", "ODS", "XLSX"
+_IN_MEMORY = ".dxf", ".fgb", ".geojson", ".geojsonl", ".geojsons", ".parquet", ".sql"
+#: GDAL's other formats that hold lines with their levels, in files that can be read back.
+_ON_DISK = ".db .dbf .gml .gmt .gpkg .jml .kmz .mid .mif .shp .shz .sqlite .tab .zip"
 #: A file must have room to grow by this much, which is more than a disk's block.
 _SPARE_BYTES = 1 << 16
 #: The endings of the files that share a format's name and describe its contents.
@@ -65,13 +54,14 @@ def check_format(location: Location) -> None:
     pyogrio = require("pyogrio", "vector", "Writing contours")
     way_out = "End it in .gpkg, .shp, .geojson, .fgb, .dxf or .parquet."
     try:
-        driver = location.suffix == ".parquet" or pyogrio.detect_write_driver(location.name)
+        if location.suffix != ".parquet":
+            pyogrio.detect_write_driver(location.name)
     except ValueError:
         raise InputError(
             f"Cannot tell a vector format from the name {location.name!r}. {way_out}"
         ) from None
-    if driver in _TABLES:
-        raise InputError(f"{location.name} names a table, which cannot hold lines. {way_out}")
+    if location.suffix not in (*_IN_MEMORY, *_ON_DISK.split()):
+        raise InputError(f"The format of {location.name} cannot hold contours. {way_out}")
 
 
 def side_files(location: Location) -> list[str]:
@@ -89,7 +79,9 @@ def write_lines(lines: Iterable[Contour], crs: CRS | None, draft: Location) -> i
     """
     if draft.suffix in _IN_MEMORY:
         every, content = list(lines), io.BytesIO()
-        _write(as_frame(every, crs), content, draft)
+        # A sequence of no lines is an empty file, which pyogrio takes for a failure.
+        if every or draft.suffix not in (".geojsonl", ".geojsons"):
+            _write(as_frame(every, crs), content, draft)
         draft.write_bytes(content.getbuffer())
         return len(every)
     errors = require("pyogrio.errors", "vector", "Writing contours")
@@ -130,10 +122,11 @@ def _write(frame: Any, target: str | io.BytesIO, draft: Location, append: bool =
     if draft.suffix == ".parquet":
         frame.to_parquet(target)
         return
-    options = {}
+    # Left to itself, geopandas writes a folder of shapefiles for an ending that it does not know.
+    pyogrio = require("pyogrio", "vector", "Writing contours")
+    options = {"driver": pyogrio.detect_write_driver(draft.name)}
     if not isinstance(target, str):
-        driver = require("pyogrio", "vector", "Writing contours").detect_write_driver(draft.name)
-        options = {"driver": driver, "layer": Path(draft.name).stem}
+        options["layer"] = Path(draft.name).stem
     if draft.suffix == ".dxf":  # It has no columns, so the level becomes the height.
         frame = frame.force_3d(frame["level"])
     else:

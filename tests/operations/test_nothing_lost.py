@@ -89,8 +89,8 @@ def test_every_line_is_written_in_batches(model, cli, monkeypatch, ending):
     np.testing.assert_allclose(sorted(found.length), sorted(expected.length))
 
 
-@pytest.mark.parametrize("ending", ["csv", "xlsx", "ods"])
-def test_a_table_is_no_format_for_lines(job, cli, ending):
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "gpx"])
+def test_a_format_that_cannot_hold_contours_is_refused(job, cli, ending):
     assert ".gpkg" in cli(f"contour tiles --interval 1 -o it.{ending}", status=2).stderr
 
 
