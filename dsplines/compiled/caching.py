@@ -61,6 +61,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 def protect(kernel: Any) -> None:
     """Let a cached kernel compile again if its entry is damaged, and run if it cannot be saved."""
-    with contextlib.suppress(AttributeError):
-        if isinstance(kernel._cache, FunctionCache):
-            kernel._cache = _ForgivingCache(kernel.py_func)
+    # If Numba keeps its cache elsewhere than here, the plain one stays in use.
+    if isinstance(vars(kernel).get("_cache"), FunctionCache):
+        with contextlib.suppress(AttributeError):
+            vars(kernel)["_cache"] = _ForgivingCache(kernel.py_func)
