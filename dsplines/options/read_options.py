@@ -65,7 +65,7 @@ def _time_step(_: str, value: Any) -> Any:
             return float(value)
         offset = pd.tseries.frequencies.to_offset(value)
         fixed = isinstance(offset, pd.offsets.Tick | pd.offsets.Day)
-        if offset.n > 0 if fixed else offset.n == 1 and offset.rule_code[0] in "WMQY":
+        if offset.n > 0 if fixed else offset.n == 1 and re.match("W-|[MQY]", offset.rule_code):
             return offset.freqstr
     except (TypeError, ValueError):
         pass

@@ -122,7 +122,7 @@ class FitRun:
         start_compiling(options.method or Adaptive(), self.runner)
         runner = Runner(serial=True) if self.small and self.runner.client else self.runner
         sample = draw_sample(found, runner)
-        options = with_conventions(options, self.source.layers, sample)
+        options = with_conventions(options, self.source, sample)
         planner = Planner.of(options, found, sample, region)
         strays = find_strays(sample.points.x, sample.points.y, found, runner)
         sized = Sized.of(planner, self.additions, strays, workspace)

@@ -12,7 +12,7 @@ import numpy as np
 from dsplines.core.types import Floats
 from dsplines.readers.clean import as_floats
 from dsplines.readers.columns import vocabulary
-from dsplines.readers.columns.names import plain_name, words_of
+from dsplines.readers.columns.names import plain_name, with_letters_apart, words_of
 from dsplines.readers.contents import BadCell, Heading
 
 _PART = r"\d+(?:[.,]\d+)?"
@@ -204,7 +204,7 @@ def find_notation(heading: Heading, at: int, role: str, geographic: bool) -> Not
         if geographic and (beside or named) and _are_hemispheres(heading, other, letters):
             packed = bool(cells) and all(re.fullmatch(r"\d{2,3}[0-5]\d(\.\d*)?", c) for c in cells)
             return replace(notation, hemisphere=other, packed=packed)
-    words = words_of(f"{name} {unit}")
+    words = words_of(f"{with_letters_apart(dict(enumerate(heading.names)))[at]} {unit}")
     if {"rad", "radian", "radians"} & set(words):
         return replace(notation, factor=180 / np.pi)
     # Under such a name, negative numbers have been given their sign already.

@@ -16,8 +16,10 @@ from dsplines.readers.clean import Rows, taken
 from dsplines.readers.columns.angles import Notation
 from dsplines.readers.columns.geometry import vertices
 from dsplines.readers.columns.names import length_in
+from dsplines.readers.columns.rivals import is_non_detect, not_a_number
 from dsplines.readers.columns.stations import Join
-from dsplines.readers.contents import Contents
+from dsplines.readers.columns.vocabulary import MISSING_WORDS
+from dsplines.readers.contents import BadCell, Contents
 from dsplines.readers.times.clock import Clock, as_times
 
 
@@ -63,6 +65,8 @@ class Choice:
     kept: tuple[KeptColumn, ...] = ()
     #: Whether ROW is kept.
     numbered: bool = False
+    #: The words that stand for a missing value where numbers are held as text.
+    nodata: tuple[str, ...] = ()
 
     @cached_property
     def texts(self) -> tuple[int, ...]:
@@ -112,6 +116,9 @@ class Choice:
         `records` is the number in the input of each of these records, or of the first.
         """
         table = dict(columns)
+        for at in self.values:
+            if at in table and table[at].dtype.kind == "O":
+                table[at] = self._without_words(table[at], self.names[at])
         kept: dict[str, Any] = {}
         if self.numbered:
             count = len(table[self.used[0]])
@@ -150,6 +157,22 @@ class Choice:
             columns=kept,
         )
         return rows.stacked(as_times(*self.dates)) if self.dates else rows
+
+    def _without_words(self, column: Any, name: str) -> Any:
+        """Make gaps of the words for them in a column of objects, and refuse a non-detect."""
+        import pandas as pd
+
+        series = pd.Series(column, dtype=object)
+        words = [
+            cell
+            for cell in series[pd.to_numeric(series, errors="coerce").isna()].unique()
+            if isinstance(cell, str)
+        ]
+        gaps = [w for w in words if w.strip() in self.nodata or w.strip().lower() in MISSING_WORDS]
+        for word in words:
+            if word not in gaps and is_non_detect(word.strip()):
+                raise BadCell(not_a_number(word.strip(), name))
+        return series.mask(series.isin(gaps)).to_numpy() if gaps else column
 
     def contents(self, where: str) -> Contents:
         """Describe the table for the checks that all inputs share."""

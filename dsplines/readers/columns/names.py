@@ -15,6 +15,13 @@ _QUALIFIED = re.compile(rf"([xyz]|lat|lon)(?:{vocabulary.QUALIFIER}|val|value)")
 _DEGREES = vocabulary.LONGITUDES | vocabulary.LATITUDES
 _COMPASS = {*vocabulary.HEMISPHERES["x"], *vocabulary.HEMISPHERES["y"]}
 _LISTED_NAMES = 30
+#: Beside a direction, these words name something else, such as its scatter.
+_NOT_ANGLES = frozenset(
+    {"sd", "std", "stdev", "sigma", "err", "error", "spread", "change", "diff", "speed", "sin"}
+    | {"cos", "u", "v", "qc", "flag", "capacity", "ratio"}
+)
+#: The words for an axis in degrees, and the letters that may be joined to them.
+_LETTERED = (("longitude|long|lon|lng", "[ewx]|east|west"), ("latitude|lat", "[nsy]|north|south"))
 
 
 def words_of(name: str) -> list[str]:
@@ -71,6 +78,27 @@ def is_time_name(name: str) -> bool:
     return plain_name(name) in known or bool({"date", "time", "datum", "timestamp"} & set(words))
 
 
+def is_direction(name: str, unit: str) -> bool | None:
+    """Whether a column holds directions, by its name and its unit; None if it may.
+
+    >>> is_direction("WDIR", ""), is_direction("wd", ""), is_direction("wd", "m")
+    (True, None, False)
+    """
+    bracketed = re.search(r"[(\[](.*)[)\]]", name)
+    unit = (unit or (bracketed[1] if bracketed else "")).lower().strip()
+    if re.fullmatch(r"(deg(rees?)?|°)[ _]?(t|true|mag(netic)?)", unit):
+        return True
+    words = words_of(name)
+    angular = re.match(r"(deg(rees?)?|grad)(?![ _]?[cfk](\b|el|ah))|[°º](?! ?[cfk]\b)", unit)
+    if metres_in(unit) or re.search("/|%|s-1|^k(no)?ts?$", unit) or _NOT_ANGLES & set(words):
+        return False
+    if re.search(rf"\b({vocabulary.DIRECTIONS})\b", " ".join(words)):
+        return True
+    if not any(re.fullmatch(vocabulary.PERHAPS_DIRECTIONS, word) for word in words):
+        return False
+    return True if angular or {"deg", "degrees"} & set(words) else None
+
+
 def is_placeholder(name: str) -> bool:
     """Whether a name, such as V1, says nothing."""
     return re.fullmatch(vocabulary.PLACEHOLDER, plain_name(name)) is not None
@@ -84,6 +112,7 @@ def axis_pairs(names: Mapping[int, str]) -> list[tuple[list[int], list[int], boo
     >>> axis_pairs({0: "UTMN", 1: "UTME", 2: "x_error", 3: "y_error"})
     [([1], [0], False)]
     """
+    names = with_letters_apart(names)
     plain = {at: plain_name(name) for at, name in names.items()}
     pairs = []
     for x_names, y_names in [*vocabulary.AXES, (vocabulary.X_NAMES, vocabulary.Y_NAMES)]:
@@ -102,6 +131,24 @@ def axis_pairs(names: Mapping[int, str]) -> list[tuple[list[int], list[int], boo
     return pairs
 
 
+def with_letters_apart(names: Mapping[int, str]) -> dict[int, str]:
+    """Part a hemisphere from the axis that it is joined to, unless the other axis has it too.
+
+    >>> with_letters_apart({0: "nlat", 1: "WLON"}), with_letters_apart({0: "slat", 1: "slon"})
+    ({0: 'n lat', 1: 'w lon'}, {0: 'slat', 1: 'slon'})
+    """
+    parted = dict(names)
+    hinted = {at: name for at, name in names.items() if re.search("(?i)lat|lon|lng", name)}
+    texts = {at: " ".join(words_of(name)) for at, name in hinted.items()}
+    for (axis, letters), (other, _) in (_LETTERED, _LETTERED[::-1]):
+        for at, text in texts.items():
+            if found := re.search(rf"\b(?:({letters})({axis})|({axis})({letters}))\b", text):
+                twin = rf"\b{found[1] or ''}({other}){found[4] or ''}\b"
+                if not any(re.search(twin, one) for one in texts.values()):
+                    parted[at] = text.replace(found[0], " ".join(filter(None, found.groups())))
+    return parted
+
+
 def _rests(names: Mapping[int, str], axes: frozenset[str], degrees: bool) -> dict[str, int]:
     """Return what is left of each name that holds an axis, with a gap in the axis's place."""
     rests = {}
@@ -115,6 +162,10 @@ def _rests(names: Mapping[int, str], axes: frozenset[str], degrees: bool) -> dic
                 short = re.fullmatch("[a-ln-z]", "".join(others)) and not degrees
                 if not short and vocabulary.NOT_POSITIONS.isdisjoint(others):
                     rests[" ".join(others)] = at
+                    if degrees and not cut:  # Then site_lat_n pairs with site_lon_e, and with lon.
+                        own = _LETTERED[axes is vocabulary.LATITUDES][1]
+                        bare = [one for one in others if one and not re.fullmatch(own, one)]
+                        rests.setdefault("+".join(bare), at)
     return rests
 
 

@@ -13,7 +13,7 @@ from dsplines.core.types import Floats
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, as_floats
 from dsplines.readers.columns import vocabulary
-from dsplines.readers.columns.markers import Marker, find_markers
+from dsplines.readers.columns.markers import Marker, find_markers, repeated_extremes
 from dsplines.readers.columns.names import plain_name
 from dsplines.readers.contents import Contents
 
@@ -35,7 +35,12 @@ def noticed_markers(rows: Rows, contents: Contents) -> Iterator[tuple[str, Marke
     columns += [("values", *pair) for pair in zip(names["values"], rows.values, strict=False)]
     columns += [("covariates", "a covariate", column) for column in rows.covariates]
     for role, name, column in columns:
-        for marker in find_markers(as_floats(column, role, contents.where))[0]:
+        floats = as_floats(column, role, contents.where)
+        markers = find_markers(floats)[0]
+        if role == "values":
+            rest = floats[~np.isin(floats, [one.value for one in markers])] if markers else floats
+            markers += repeated_extremes(rest)
+        for marker in markers:
             if marker.sure or role == "values":
                 yield name, marker
 

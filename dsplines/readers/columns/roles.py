@@ -26,6 +26,7 @@ from dsplines.readers.columns.names import (
     plain_name,
     words_of,
 )
+from dsplines.readers.columns.rivals import doubts_of_value, holds_amounts
 from dsplines.readers.columns.stations import Join
 from dsplines.readers.contents import Heading, ReadRequest
 from dsplines.readers.times.time_columns import dated_columns, find_clock, timelike_columns
@@ -37,17 +38,20 @@ def choose_columns(heading: Heading, options: ReadRequest) -> Choice:
 
 
 def choose_values(
-    names: Sequence[str], candidates: list[int], where: str, *, every: bool
-) -> tuple[int, ...]:
+    choice: Choice, heading: Heading, candidates: list[int], *, every: bool
+) -> Choice:
     """Choose among a Dataset's variables: the one with a usual name, unless `every`, or all."""
+    names, where = heading.names, heading.where
     plain = {at: plain_name(names[at]) for at in candidates}
     others = vocabulary.LABELS | vocabulary.OTHER_AXES
     values = [at for at in plain if plain[at] not in others] or candidates
     if not values:
         raise _unsettled(where, "no variable holds values at the sites", names)
     if not every and (usual := _usual_values(plain)):
-        return (_only(usual, names, where),)
-    return tuple(values)
+        at = _only(usual, names, where)
+        doubts = doubts_of_value(heading, at, values)
+        return replace(choice, values=(at,), warnings=(*choice.warnings, *doubts))
+    return replace(choice, values=tuple(values))
 
 
 class _Chooser:
@@ -121,6 +125,7 @@ class _Chooser:
             timelike_columns(self.heading),
             tuple(self._kept(name, uses_geometry) for name in options.kept_names),
             ROW in options.keep,
+            options.nodata_words,
         )
 
     def _kept(self, name: str, uses_geometry: bool) -> KeptColumn:
@@ -258,9 +263,16 @@ class _Chooser:
         free = [at for at, name in self._free().items() if name not in vocabulary.OTHER_AXES]
         timeless = [at for at in free if not is_time_name(names[at])]
         found = usual or timeless or [at for at in free if own[at] not in vocabulary.TIMES]
+        # Reading a column of text names the cell that is no number.
+        found = found or [
+            at for at in own if own[at] not in vocabulary.LABELS and holds_amounts(self.heading, at)
+        ]
         if not found:
             raise _unsettled(self.where, "there is no column of values besides x and y", names)
         at = _only(found, names, self.where)
+        second = {at for pair in axis_pairs(dict(enumerate(names))) for at in pair[0] + pair[1]}
+        others = sorted(own.keys() - self.taken - second - {self.heading.geometry})
+        self.warnings += doubts_of_value(self.heading, at, others)
         why = "by its name" if usual else "the only other column of measurements"
         self.decisions.append(f"The values are {names[at]!r}: {why}.")
         return at

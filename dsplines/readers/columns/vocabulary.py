@@ -64,6 +64,35 @@ QUANTITIES = _words(
     "temp temperature humidity rh pressure rain rainfall precip precipitation wind speed salinity "
     "ph conductivity moisture voltage battery zinc lead copper cadmium gravity mag tmi"
 )
+#: Words that show a column to be a reading, whatever else is in its name.
+READINGS = QUANTITIES - {"speed", "battery", "voltage"} | _words(
+    "yield ertrag rendement biomass ndvi tair tmin tmax tmean tavg sst prcp snow dewpoint oxygen "
+    "nitrate nitrogen phosphorus potassium carbon clay sand silt arsenic mercury nickel chromium "
+    "iron gold silver uranium radon benzene chloride chlorophyll turbidity ozone pm10 pm25 no2 co2 "
+    "pb zn cu au ag cd hg ni concentration conc grade ppm ppb mg ug mgal nt anomaly bouguer "
+    "resistivity porosity thickness dose temperatur temperatura niederschlag"
+)
+#: Words of the columns that say how, where or how well a point was measured, and not what.
+ANCILLARY = _words(
+    "id no nr num number index idx code class classification type kind flag flags qc quality "
+    "status err error sd std stdev stddev sigma sig variance uncertainty unc accuracy acc "
+    "precision rms hrms vrms tvu thu residual weight weights w count n fix sat sats satellites "
+    "dop hdop vdop pdop gdop speed vel velocity heading course bearing track roll pitch yaw heave "
+    "antenna distance dist chainage offset zone epsg srid line tile row col column ping beam "
+    "scan return returns intensity reflectance amplitude r g b red green blue rgb alpha nx ny nz "
+    "q ns normal userdata station site sample point seq sequence record fid layer"
+)
+#: How a laboratory writes a reading beyond the limits of its method.
+NON_DETECT = (
+    r"(?i)[<>\u2264\u2265]=? ?([-+]?[.,]?\d.*|[a-z]{2,3})|[\d.,]+ ?[uj<]"
+    r"|n\.?[dn]\.?|b\.?[dq]\.?l\.?|lo[dq]|tr(ace)?|(not|non)[ -]?detect(ed)?"
+)
+#: Names of directions, and words that are so only with a unit of degrees: WD is water depth too.
+DIRECTIONS = (
+    r"\w*(direction|richtung|richting)|direccion|direcao|direzione|azimuth?|bearing|heading|drct"
+    r"|(w|wi?nd|wave|swell|curr?|current|flow|gust|dip) ?dir\d*|mwd"
+)
+PERHAPS_DIRECTIONS = r"(dir|wd|dd|az|azi|hdg|cog|course|aspect|strike|phase|orientation|wind)\d*"
 LABELS = _words(
     "id fid objectid index unnamed0 station stationid point fiducial line nr no pt ptid pointid "
     "pid gid oid ogcfid site siteid siteno row shapeleng shapelength shapearea trackfid "
@@ -126,6 +155,10 @@ MARKER_NUMBERS = frozenset(
     | {-2147483647.0, -2147483648.0, 2147483647.0, 4294967295.0}
 )
 MARKER_NINES = r"-?(99+(\.9+)?|9\.99+)"
+#: Networks tell the causes of a gap apart by the numbers next to the nines, such as -998.
+MARKER_CODES = r"-?99+[1-8]"
+#: Markers that are less usual, such as -888 and the -6999 of loggers.
+MARKER_RARE = r"-?([1-8])\1\1+(\.\1+)?|-[1-8]999+|-999+0"
 
 #: Labels of rows of sums wherever they stand, and of those that may be a station's name too.
 TOTALS = r"(?i:(?:grand |sub)?totals?|average)|[Ss]um|[Mm]ean"

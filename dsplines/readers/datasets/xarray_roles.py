@@ -353,7 +353,7 @@ def _choose(
     # Beside a time series, a variable with fewer dimensions describes the station.
     most = max((variables[at].ndim for at in candidates), default=0)
     candidates = [at for at in candidates if variables[at].ndim == most]
-    return replace(choice, values=choose_values(names, candidates, where, every=named is not None))
+    return choose_values(choice, heading, candidates, every=named is not None)
 
 
 def _marked(variable: xr.Variable, role: int, kind: str) -> bool:

@@ -91,6 +91,7 @@ _SIDE_FILE = re.compile(
     re.IGNORECASE,
 )
 _HIDDEN = re.compile(r"(^|/)(\.(?!z(group|array|attrs)$)|_[a-z_]*$|__MACOSX|_temporary)", re.I)
+_PARQUET_NAME = re.compile(r"\.((geo)?parquet|parq|pq)$", re.IGNORECASE)
 _SIDECARS = {
     ".shp": (".shx", ".dbf", ".prj", ".cpg"),
     ".mif": (".mid",),
@@ -131,11 +132,25 @@ def without_sidecars(names: Sequence[str]) -> list[str]:
     ]
 
 
+def without_working_files(names: Sequence[str]) -> list[str]:
+    """Leave out of a Parquet data set what Arrow does: the names that start with an underscore.
+
+    >>> without_working_files(["a.parquet", "_a.parquet", "_staging/a.csv", "_b.csv"])
+    ['a.parquet', '_b.csv']
+    """
+    if not any(_PARQUET_NAME.search(name) and "/_" not in f"/{name}" for name in names):
+        return list(names)
+    return [
+        name
+        for name in names
+        if "/_" not in "/" + (name if _PARQUET_NAME.search(name) else posixpath.dirname(name))
+    ]
+
+
 def choose_files(names: Sequence[str], where: object) -> tuple[list[str], list[str]]:
     """Return the files of points among those of a folder or an archive, and any warning."""
-    names = [
-        name for name in without_sidecars(names) if not _SIDE_FILE.search(posixpath.basename(name))
-    ]
+    names = without_sidecars(without_working_files(names))
+    names = [name for name in names if not _SIDE_FILE.search(posixpath.basename(name))]
     chosen: list[str] = []
     for rank in sorted({row.rank for row in FORMATS}):
         suffixes = "|".join(row.suffixes for row in FORMATS if row.suffixes and row.rank == rank)

@@ -17,6 +17,7 @@ from dsplines.readers.files.known_formats import (
     is_hidden,
     sidecar_names,
     without_sidecars,
+    without_working_files,
 )
 from dsplines.storage.location import Location, is_url
 from dsplines.storage.overlap import Place
@@ -121,7 +122,10 @@ class _Lister:
         if not entries:
             others = " besides the outputs of dsplines, which are read only if named" * bool(names)
             raise InputError(f"No file matches {location}{others}.")
-        return entries
+        if "/_" in path[fixed:]:  # The pattern asks for such names.
+            return entries
+        below = {entry.location.path[fixed:]: entry for entry in entries}
+        return [below[name] for name in without_working_files(list(below))]
 
     def _folder(self, location: Location) -> Sequence[Entry]:
         root = location.path.rstrip("/") + "/"

@@ -30,6 +30,7 @@ from dsplines.readers.formats.arrow import (
     check_types,
     text_names,
 )
+from dsplines.readers.formats.parquet_columns import Decoding
 from dsplines.storage.location import Location
 
 #: A line has many vertices, so a batch of geometry has fewer rows.
@@ -48,20 +49,21 @@ class _RowGroups:
     batch_rows: int
     #: The number of its first row in the file.
     first: int
+    decode: Decoding
 
     def read(self) -> Iterator[Rows]:
         choice = self.choice
-        names = [choice.names[at] for at in choice.needed]
+        names = self.decode.stored([choice.names[at] for at in choice.needed])
         size, first = self.batch_rows, self.first
         with _opened(self.location) as file:
             for batch in file.iter_batches(size, list(self.groups), names, use_threads=False):
-                yield arrow_rows(batch, choice, str(self.location), first)
+                yield arrow_rows(self.decode(batch), choice, str(self.location), first)
                 first += len(batch)
 
     def as_text(self) -> Iterator[RowsAsText]:
         with _opened(self.location) as file:
             for batch in file.iter_batches(_TEXT_ROWS, list(self.groups), use_threads=False):
-                yield arrow_as_text(batch, self.choice, str(self.location))
+                yield arrow_as_text(self.decode(batch), self.choice, str(self.location))
 
 
 @contextmanager
@@ -81,9 +83,9 @@ def _opened(location: Location) -> Iterator[Any]:
         yield file
 
 
-def _choose(file: Any, options: ReadRequest, where: str) -> Choice:
+def _choose(file: Any, decode: Decoding, options: ReadRequest, where: str) -> Choice:
     """Choose among the columns of an open Parquet or GeoParquet file."""
-    schema = file.schema_arrow
+    schema = decode.schema(file.schema_arrow)
     geometry = crs = None
     if described := (schema.metadata or {}).get(b"geo"):
         declared = json.loads(described)
@@ -94,8 +96,8 @@ def _choose(file: Any, options: ReadRequest, where: str) -> Choice:
 
     @cache
     def first(name: str) -> Any:
-        batches = file.iter_batches(SHOWN_CELLS, columns=[name], use_threads=False)
-        return next((batch[0] for batch in batches), pa.nulls(0))
+        batches = file.iter_batches(SHOWN_CELLS, columns=decode.stored([name]), use_threads=False)
+        return next((decode(batch)[name] for batch in batches), pa.nulls(0))
 
     heading = arrow_heading(schema, first, where, geometry, crs)
     choice = choose_columns(heading, options)
@@ -110,8 +112,9 @@ def plan_parquet(entry: Entry, options: ReadRequest, driver: str) -> list[FilePl
         metadata = file.metadata
         if options.with_values and not metadata.num_rows:
             return [FilePlan.empty(location)]
-        choice = _choose(file, options, str(location))
-        names = text_names(file.schema_arrow, choice)
+        decode = Decoding.of(location, file.schema_arrow, options)
+        choice = _choose(file, decode, options, str(location))
+        names = text_names(decode.schema(file.schema_arrow), choice)
     values = max(len(choice.values), 1)
     size = _BATCH_FEATURES if choice.geometry else max(BATCH_ROWS // values, 1)
     parts = []
@@ -121,7 +124,7 @@ def plan_parquet(entry: Entry, options: ReadRequest, driver: str) -> list[FilePl
         full = rows * values >= BATCH_ROWS * 3 // 4 and not isinstance(location, Member)
         if full or group + 1 == metadata.num_row_groups:
             groups = range(start, group + 1)
-            parts.append(_RowGroups(location, groups, rows * values, choice, size, first))
+            parts.append(_RowGroups(location, groups, rows * values, choice, size, first, decode))
             start, first, rows = group + 1, first + rows, 0
     contents = choice.contents(str(location))
     # Sites repeat only once every station has had a row, which may take more than a few.

@@ -31,6 +31,8 @@ _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?").fullmatch
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 comment_mark = re.compile(COMMENT).match
+#: A line that is drawn under a header or around a table.
+is_rule = re.compile(r"(?=.*(?:[-=_~]{3}|--\W+--))[-=_~+|:,;# \t]+").fullmatch
 summary_label = re.compile(SUMMARY).match
 #: Where the columns lie if they are aligned with blanks, so that a missing value leaves no cell.
 Spans = tuple[tuple[int, int], ...]

@@ -14,6 +14,7 @@ import numpy as np
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns import vocabulary
+from dsplines.readers.columns.rivals import not_a_number
 from dsplines.readers.contents import BadCell
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.grammar import (
@@ -149,15 +150,14 @@ def _gap(line: int, cell: str, at: int, dialect: Dialect) -> float:
     """Return NaN for a cell that marks a missing value, and refuse any other."""
     if is_missing(cell) or cell in dialect.nodata:
         return math.nan
-    if is_number(cell):
-        advice = (
-            f"The lines above it were read with {dialect.decimal!r} as the decimal mark and no "
-            "other separator; decimal= sets it."
-        )
-    else:
-        advice = "If it marks a missing value, give it as nodata=; else check columns=."
     name = dialect.choice.names[at]
-    raise LineError(line, f"{cell[:40]!r} in {name!r} is not a number. {advice}")
+    if not is_number(cell):
+        raise LineError(line, not_a_number(cell, name))
+    raise LineError(
+        line,
+        f"{cell[:40]!r} in {name!r} is not a number. The lines above it were read with "
+        f"{dialect.decimal!r} as the decimal mark and no other separator; decimal= sets it.",
+    )
 
 
 def without_footer(

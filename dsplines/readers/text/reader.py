@@ -13,6 +13,7 @@ from dsplines.readers.clean import Rows
 from dsplines.readers.contents import ReadRequest
 from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText
 from dsplines.readers.files.listing import Entry
+from dsplines.readers.text.aligned import find_alignment
 from dsplines.readers.text.declared import has_levels, with_levels
 from dsplines.readers.text.dialect import Dialect, find_dialect
 from dsplines.readers.text.parse_arrow import parse_bulk
@@ -111,6 +112,14 @@ def plan_text(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]
     if stream.encoding is None and has_levels(head):
         stream = replace(stream, rewrite=with_levels)
         head = stream.head()
+    elif options.delimiter in (None, " ") and (
+        aligned := find_alignment(head, options.skip_rows, stream.encoding)
+    ):
+        stream = replace(stream, rewrite=aligned)
+        tabs = replace(options, delimiter="\t")
+        plan = plan_stream(entry, stream, stream.head(), tabs, str(entry.location))
+        decisions = ("It is text of fixed widths, with a header.", *plan.contents.decisions[1:])
+        return [replace(plan, contents=replace(plan.contents, decisions=decisions))]
     return [plan_stream(entry, stream, head, options, str(entry.location))]
 
 

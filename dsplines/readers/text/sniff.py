@@ -23,6 +23,7 @@ from dsplines.readers.text.grammar import (
     is_figure,
     is_missing,
     is_number,
+    is_rule,
     placed,
     trim,
 )
@@ -231,7 +232,7 @@ def _lines(head: bytes, skip: int) -> list[Line]:
     lines, offset, rows = [], 0, 0
     for number, line in enumerate(raw, start=1):
         text = decode(line).rstrip("\r\n")
-        if number > skip and trim(text).strip(',;|" \t'):
+        if number > skip and trim(text).strip(',;|" \t') and not is_rule(text):
             lines.append(Line(number, offset, text, comment_mark(text) is not None))
             rows += not lines[-1].comment and _FIGURES.search(text) is not None
             if rows == _MOST_LINES:

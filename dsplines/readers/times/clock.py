@@ -32,6 +32,9 @@ _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 _HOUR_24 = re.compile(r"(?<=[ T])24(?=(:?00){0,2}(\.0+)?($|[ Z+]))(?!$)")
 _SECONDS = {"day of year": 86400, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
+_MONTHS = {"M": 1, "Q": 3, "Y": 12}
+#: 1 January 1970 was a Thursday, and pandas counts from Monday.
+_EPOCH_WEEKDAY = 3
 
 
 @dataclass(frozen=True)
@@ -210,8 +213,21 @@ def rounded(times: NDArray[Any], step: Any) -> NDArray[Any]:
         # pandas rounds halves to even steps, which would part readings taken at half past.
         index = (index + pd.Timedelta(offset.nanos // 2)).floor(offset)
     except ValueError:
-        index = index.to_period(offset.rule_code[0]).start_time
+        return _period_starts(times, offset)
     return _stamps(index)
+
+
+def _period_starts(times: NDArray[Any], offset: Any) -> NDArray[Any]:
+    """Return the start of each time's period. As in pandas, W-WED and QE-NOV name the end."""
+    kind = offset.rule_code.split("-")[0]
+    if kind == "W":
+        unit, length, first = "D", 7, offset.weekday + 1 - _EPOCH_WEEKDAY
+    else:
+        month = getattr(offset, "startingMonth", None) or getattr(offset, "month", 1)
+        unit, length, first = "M", _MONTHS[kind[0]], month - kind.endswith("S")
+    whole = times.astype(f"M8[{unit}]")
+    into = (whole.astype(np.int64) % length - first) % length
+    return (whole - into.astype(f"m8[{unit}]")).astype("M8[ns]")  # type: ignore[no-any-return]
 
 
 def distinct_times(columns: Iterable[NDArray[Any]]) -> NDArray[Any]:

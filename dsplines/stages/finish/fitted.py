@@ -85,8 +85,11 @@ class Fitted:
                 "Reproject them with to_crs=."
             )
         numbers = np.arange(theirs.count)
+        # Labels match by what they say, be they bytes or text, whole numbers or floats.
+        alike = str.maketrans("iuS", "ffU")
         kinds = [
-            [labels.dtype.kind for labels in each.dimensions.values()] for each in (ours, theirs)
+            [labels.dtype.kind.translate(alike) for labels in each.dimensions.values()]
+            for each in (ours, theirs)
         ]
         if kinds[0] == kinds[1] and kinds[0] and len(ours.names) == len(theirs.names):
             numbers = theirs.numbers_in(ours)

@@ -10,15 +10,18 @@ import math
 import re
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dsplines.core.batch import Mapped, PointSource
 from dsplines.core.layers import Layers
-from dsplines.errors import InputError
+from dsplines.core.types import Floats
+from dsplines.errors import InputError, warn
 from dsplines.local.methods import Adaptive
 from dsplines.local.stretch import find_stretch
 from dsplines.options.fit_options import FitOptions
+from dsplines.readers.columns.names import is_direction
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.workspace import Workspace
 from dsplines.stages.plan.planner import Planner, needs_globe
@@ -39,10 +42,17 @@ _NOT_NEGATIVE = re.compile(
     r"precipitation|rainfall|snowfall|(^|_)(thickness|speed|concentration|humidity|salinity|fraction)"
 )
 _SIGNED = re.compile(r"anomaly|tendency|change|difference|shear|^(minus|upward|downward)_")
+_OTHER_ANGLES = re.compile(r"(?<![a-z])(rad(ian)?s?|gons?|mils)(?![a-z])", re.IGNORECASE)
+#: Weather reports give the wind in tens of degrees.
+_MOST_SECTORS = 36
+#: Directions that lie on both sides of north span more degrees than this.
+_WRAP = 270
 
 
-def with_conventions(options: FitOptions, layers: Layers, sample: Sample) -> FitOptions:
-    """Fit directions as angles, and keep amounts from going negative, where CF names show them."""
+def with_conventions(options: FitOptions, source: PointSource, sample: Sample) -> FitOptions:
+    """Fit directions as angles, and keep amounts from going negative, where names show them."""
+    layers = source.layers
+    columns = dict(zip(layers.names, source.columns.get("values", ()), strict=False))
     transforms = dict(
         zip(
             layers.names,
@@ -62,11 +72,7 @@ def with_conventions(options: FitOptions, layers: Layers, sample: Sample) -> Fit
             if points.layer is None
             else points.layer // math.prod(layers.shape) == number
         )
-        if (
-            _DIRECTION.search(standard)
-            and "rad" not in str(attributes.get("units"))
-            and not transforms[name]
-        ):
+        if not transforms[name] and _is_angle(columns.get(name, name), attributes, points.z[own]):
             transforms[name], found["transform"] = "angle", transforms
         elif (
             _NOT_NEGATIVE.search(standard)
@@ -80,6 +86,29 @@ def with_conventions(options: FitOptions, layers: Layers, sample: Sample) -> Fit
         for option, values in found.items()
     }
     return replace(options, **given)  # type: ignore[arg-type]
+
+
+def _is_angle(column: str, attributes: dict[str, Any], values: Floats) -> bool:
+    """Whether values are directions in degrees. Warn of those that may be directions otherwise."""
+    standard, unit = (str(attributes.get(key, "")) for key in ("standard_name", "units"))
+    named = bool(_DIRECTION.search(standard)) if standard else is_direction(column, unit)
+    if named is False or not len(values):
+        return False
+    low, high = values.min(), values.max()
+    other_unit = _OTHER_ANGLES.search(f"{column} {unit}")
+    if standard and not other_unit:
+        return True
+    in_degrees = low >= -360 and high <= 360
+    # With no unit, small numbers may as well be radians, or the sectors of a compass.
+    if named and in_degrees and not other_unit and (unit or max(-low, high) > _MOST_SECTORS):
+        return True
+    if (named and (high - low > math.pi or not other_unit)) or (in_degrees and high - low > _WRAP):
+        warn(
+            f"{column!r} may hold directions, but its values, from {low:g} to {high:g}, are fitted "
+            "as plain numbers, which is wrong where they pass north. For directions, give degrees "
+            "and transform='angle'; transform='none' confirms plain numbers."
+        )
+    return False
 
 
 def _choose_steps(
