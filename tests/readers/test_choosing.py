@@ -86,6 +86,13 @@ def test_any_repeated_number_far_from_the_rest_is_warned_of(mark):
         assert len(read((X, Y, z)).points) == 90
 
 
+def test_a_reading_above_a_limit_is_no_comment(tmp_path):
+    table = pd.DataFrame({"lead": np.where(X > 90, ">90", X), "x": X, "y": Y, "ph": HEAT})
+    assert len(read(held(table, "csv", tmp_path), columns="ph").points) == 90
+    with pytest.raises(InputError, match="limit of detection"):
+        read(tmp_path / "a.csv", columns="lead")
+
+
 def test_true_values_are_no_marks():
     for z in (np.arange(90.0) % 40 - 999, np.linspace(-998, -5, 90), np.maximum(X - 50, 0)):
         assert not read((X, Y, z)).dropped
@@ -129,6 +136,7 @@ TABLES = {
     "name between": ("x y place z\n- - ----- -", "{x:8} {y:8} {p:14} {z:8}"),
     "commas": ("x,y,z\n----,----,----", "{x},{y},{z}"),
     "bars": ("| x | y | z |\n|---|:--|--:|", "| {x} | {y} | {z} |"),
+    "boxed": ("+---+---+---+\n| x | y | z |\n+---+---+---+", "| {x} | {y} | {z} |\n+---+---+---+"),
     "psql": (" x | y | z\n---+---+---", " {x} | {y} | {z}"),
 }
 

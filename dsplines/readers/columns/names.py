@@ -139,6 +139,8 @@ def with_letters_apart(names: Mapping[int, str]) -> dict[int, str]:
     """
     parted = dict(names)
     hinted = {at: name for at, name in names.items() if re.search("(?i)lat|lon|lng", name)}
+    if not hinted:
+        return parted
     texts = {at: " ".join(words_of(name)) for at, name in hinted.items()}
     for (axis, letters), (other, _) in (_LETTERED, _LETTERED[::-1]):
         for at, text in texts.items():

@@ -270,10 +270,13 @@ class _Chooser:
         if not found:
             raise _unsettled(self.where, "there is no column of values besides x and y", names)
         at = _only(found, names, self.where)
-        second = {at for pair in axis_pairs(dict(enumerate(names))) for at in pair[0] + pair[1]}
-        others = sorted(own.keys() - self.taken - second - {self.heading.geometry})
-        self.warnings += doubts_of_value(self.heading, at, others)
-        why = "by its name" if usual else "the only other column of measurements"
+        doubts = []
+        if others := own.keys() - self.taken - {at, self.heading.geometry}:
+            axes = {one for x, y, _ in axis_pairs(dict(enumerate(names))) for one in x + y}
+            doubts = doubts_of_value(self.heading, at, sorted(others - axes))
+        self.warnings += doubts
+        kind = "numbers" if doubts else "measurements"
+        why = "by its name" if usual else f"the only other column of {kind}"
         self.decisions.append(f"The values are {names[at]!r}: {why}.")
         return at
 

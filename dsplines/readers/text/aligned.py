@@ -68,13 +68,12 @@ class Alignment:
 def find_alignment(head: bytes, skip: int, encoding: str | None) -> Alignment | None:
     """Return the columns of a table under a header, if splitting at blanks would shift them."""
     raw = head.split(b"\n", skip + _MOST_LINES)[skip:-1]
-    probe = raw[len(raw) // 2 :]
-    if not any(b"  " in line and re.search(rb"[^\d\s.,+eE-]", line) for line in probe) and not any(
-        b"---" in line or b"===" in line for line in raw
-    ):
+    text = b"\n".join(raw)
+    has_words = text[len(text) // 2 :].translate(None, b"0123456789 \r\n.,+-eE")
+    if not (b"---" in text or b"===" in text or (has_words and b"  " in text)):
         return None
-    texts = {at: text for at, line in enumerate(raw, skip) if (text := decode(line).rstrip())}
-    numbers = [at for at, text in texts.items() if not is_rule(text)]
+    texts = {at: one for at, line in enumerate(raw, skip) if (one := decode(line).rstrip())}
+    numbers = [at for at in texts if not is_rule(texts[at])]
     is_row = [_is_row(texts[at]) for at in numbers]
     starts = (
         at for at in range(1, len(numbers)) if sum(is_row[at:][:_FEWEST_ROWS]) == _FEWEST_ROWS
@@ -90,11 +89,12 @@ def find_alignment(head: bytes, skip: int, encoding: str | None) -> Alignment | 
     for spans, names in _guesses(rows, header, rules):
         columns = [[cell for row in rows if (cell := row[a:b].strip())] for a, b in spans]
         if len(names) == len(spans) > 1 and all(names) and all(map(_is_one_column, columns)):
-            parted = [cell for column in columns[:-1] for cell in column] + names * bool(rules)
-            if not any(" " in cell for cell in parted):
-                return None
             worded = tuple(not all(is_figure(c) or is_missing(c) for c in one) for one in columns)
-            return Alignment(spans, worded, tuple(names), top, encoding)
+            # Under a rule, a name with blanks may well come further down.
+            ruled = rules and (any(worded[:-1]) or " " in "".join(names))
+            if ruled or any(" " in cell for column in columns[:-1] for cell in column):
+                return Alignment(spans, worded, tuple(names), top, encoding)
+            break
     return None
 
 
@@ -109,6 +109,7 @@ def _guesses(rows: list[str], header: str, rules: list[str]) -> Iterator[tuple[S
         if len(spans := _runs([*rows, header, rule])) == len(rule.split()):
             yield spans, [header[a:b].strip() for a, b in spans]
     if all(len(row.split()) == len(header.split()) for row in rows):
+        yield _runs(rows), header.split()
         return
     joined: list[tuple[int, int]] = []
     for a, b in _runs([*rows, header]):

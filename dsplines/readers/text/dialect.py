@@ -11,6 +11,7 @@ from dsplines.readers.columns.choice import Choice
 from dsplines.readers.columns.roles import choose_columns
 from dsplines.readers.contents import SHOWN_CELLS, Heading, ReadRequest
 from dsplines.readers.text.grammar import (
+    ABOVE_LIMIT,
     COMMENT,
     Spans,
     cells_of,
@@ -103,6 +104,7 @@ def find_dialect(layout: Layout, options: ReadRequest, where: str) -> Dialect:
         warnings = (*choice.warnings, *_doubts(layout, where))
         choice = replace(choice, decisions=(decision, *choice.decisions), warnings=warnings)
     numeric = [at for at, is_numeric in enumerate(layout.numeric) if is_numeric]
+    reading_first = layout.header and layout.numeric[0] and 0 not in (choice.x, choice.y)
     return Dialect(
         layout.delimiter,
         decimal,
@@ -113,7 +115,7 @@ def find_dialect(layout: Layout, options: ReadRequest, where: str) -> Dialect:
         len(names) if layout.spans or layout.ragged else len(layout.rows[0][1]),
         options.nodata_words,
         layout.first.number if layout.header is None else None,
-        layout.comment,
+        f"(?!{ABOVE_LIMIT}){layout.comment}" if reading_first else layout.comment,
         layout.spans,
         layout.ragged,
     )

@@ -17,6 +17,8 @@ from dsplines.readers.columns.angles import is_angle
 DELIMITERS = (";", "\t", "|", ",", " ")
 #: The marks that open a comment: ">" is GMT's, and "/" is Geosoft's unless it starts a path.
 COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/?A|NV)|[>%!]|/(?!\w[\w.-]*/))"
+#: A row that starts with a reading above a limit, such as >100, although ">" opens comments.
+ABOVE_LIMIT = r"[ \t]*>=? ?\d[\d.]*(?:[,;|\t ]+[^,;|\s]+){2}"
 #: Geosoft starts each line of a survey so.
 SURVEY_LINE = r"[ \t]*(?i:line|tie|base|trend|test|random|special)[ \t]+[\w.:-]+"
 SURVEY_LINE += r"(?:[ \t]+\d+[ \t]+\d+/\d+/\d+)?[ \t]*(?![^\n])"
@@ -32,7 +34,7 @@ _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 comment_mark = re.compile(COMMENT).match
 #: A line that is drawn under a header or around a table.
-is_rule = re.compile(r"(?=.*(?:[-=_~]{3}|--\W+--))[-=_~+|:,;# \t]+").fullmatch
+is_rule = re.compile(r"(?=[-=_~+|:,;# \t]+$).*(?:[-=_~]{3}|--\W+--)").match
 summary_label = re.compile(SUMMARY).match
 #: Where the columns lie if they are aligned with blanks, so that a missing value leaves no cell.
 Spans = tuple[tuple[int, int], ...]

@@ -31,7 +31,8 @@ def parse_bulk(block: bytes, dialect: Dialect) -> Records | None:
     if max(choice.only_kept, default=0) >= dialect.usual:
         return None
     records = Records()
-    if dialect.comment != COMMENT or any(mark in block for mark in (b"#", b">", b"%", b"!", b"/")):
+    has_others = not dialect.comment.endswith(COMMENT)
+    if has_others or any(mark in block for mark in (b"#", b">", b"%", b"!", b"/")):
         comment_line = re.compile(rf"\n(?:{dialect.comment})[^\n]*".encode())
         block = b"\n" + block
         comments = comment_line.findall(block)

@@ -22,6 +22,7 @@ from dsplines.readers.text.grammar import (
     is_figure,
     is_missing,
     is_number,
+    is_rule,
     number,
     placed,
     split,
@@ -82,7 +83,7 @@ def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> 
                 dialect.to_width(typed) if dialect.ragged else placed(text, dialect.spans) or typed
             )
         cells = [trim(cell) for cell in typed]
-        if not any(cells) or _is_header(cells, dialect):
+        if not any(cells) or _is_header(cells, dialect) or (len(cells) < width and is_rule(text)):
             continue
         _check_width(line, text, cells, dialect)
         if len(cells) > width and keeps_last_text:
