@@ -14,6 +14,7 @@ import numpy as np
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns import vocabulary
+from dsplines.readers.columns.rivals import not_a_number
 from dsplines.readers.contents import BadCell
 from dsplines.readers.text.dialect import Dialect
 from dsplines.readers.text.grammar import (
@@ -21,6 +22,7 @@ from dsplines.readers.text.grammar import (
     is_figure,
     is_missing,
     is_number,
+    is_rule,
     number,
     placed,
     split,
@@ -81,7 +83,7 @@ def parse_lines(block: bytes, dialect: Dialect, *, keep_cells: bool = False) -> 
                 dialect.to_width(typed) if dialect.ragged else placed(text, dialect.spans) or typed
             )
         cells = [trim(cell) for cell in typed]
-        if not any(cells) or _is_header(cells, dialect):
+        if not any(cells) or _is_header(cells, dialect) or (len(cells) < width and is_rule(text)):
             continue
         _check_width(line, text, cells, dialect)
         if len(cells) > width and keeps_last_text:
@@ -149,15 +151,14 @@ def _gap(line: int, cell: str, at: int, dialect: Dialect) -> float:
     """Return NaN for a cell that marks a missing value, and refuse any other."""
     if is_missing(cell) or cell in dialect.nodata:
         return math.nan
-    if is_number(cell):
-        advice = (
-            f"The lines above it were read with {dialect.decimal!r} as the decimal mark and no "
-            "other separator; decimal= sets it."
-        )
-    else:
-        advice = "If it marks a missing value, give it as nodata=; else check columns=."
     name = dialect.choice.names[at]
-    raise LineError(line, f"{cell[:40]!r} in {name!r} is not a number. {advice}")
+    if not is_number(cell):
+        raise LineError(line, not_a_number(cell, name))
+    raise LineError(
+        line,
+        f"{cell[:40]!r} in {name!r} is not a number. The lines above it were read with "
+        f"{dialect.decimal!r} as the decimal mark and no other separator; decimal= sets it.",
+    )
 
 
 def without_footer(
