@@ -32,6 +32,9 @@ _LENGTHS = {
     1200 / 3937: ("US_survey_foot", "us_survey_feet", "us_ft", "ftus"),
     1.8288: ("fathom", "fathoms"),
 }
+#: In metres: how far two shifts to WGS 84 may put a place apart, and still be one that was rounded;
+#: and how far one may be from the shift that the database prefers for the same datum.
+_SAME_SHIFT, _SAME_DATUM = 0.5, 10.0
 
 
 def parse_crs(value: Any, what: str = "crs") -> CRS:
@@ -63,6 +66,11 @@ def crs_name(crs: CRS | str) -> str:
     return crs.srs[:80] if crs.name == "unknown" else crs.name
 
 
+def is_undefined(crs: CRS | str) -> bool:
+    """Whether a CRS is GeoPackage's mark for none, which also outlives export to other formats."""
+    return "undefined" in _text(crs).lower() and "undefined" in _parsed(crs).name.lower()
+
+
 def same_crs(first: CRS | str, second: CRS | str) -> bool:
     """Return whether two CRSs give a place the same x and y. Heights are not compared.
 
@@ -80,7 +88,7 @@ def transformer(source: CRS | str, target: CRS | str) -> Transformer:
     return _transformer(_text(source), _text(target))
 
 
-def wrap(longitude: Floats, centre: float) -> Floats:
+def wrap(longitude: Floats, centre: float | Floats) -> Floats:
     """Add whole turns to the longitudes that are more than half a turn from the centre.
 
     >>> wrap(np.array([-175.0, 175.0]), 180)
@@ -109,11 +117,25 @@ def _from_text(text: str) -> CRS:
 def _same_text(first: str, second: str) -> bool:
     one = _horizontal(first)
     other = _horizontal(second)
-    if one.equals(other, ignore_axis_order=True):
-        return True
     # Programs spell one CRS in many ways, which its code sees through.
-    code = one.to_authority()
-    return code is not None and code == other.to_authority()
+    if not one.equals(other, ignore_axis_order=True) and (
+        (code := one.to_authority()) is None or code != other.to_authority()
+    ):
+        return False
+    shifts = sum(_from_text(text).to_2d().is_bound for text in (first, second))
+    if not shifts or all("id" in crs.to_json_dict() for crs in (one, other)):
+        return True
+    # A datum that has no code is known only by its shift.
+    area = one.area_of_use or other.area_of_use
+    middle = (0.0, 0.0) if one.is_geographic else (5e5, 1e6)
+    if area is not None and area.west < area.east:
+        centre = (area.west + area.east) / 2, (area.south + area.north) / 2
+        middle = transformer(LONGITUDE_LATITUDE, first).transform(*centre)
+    metric = Metric.of(one)
+    moved = math.dist(middle, transformer(first, second).transform(*middle))
+    return not moved * metric.arc * (metric.metres or 1) > (
+        _SAME_SHIFT if shifts == 2 else _SAME_DATUM
+    )
 
 
 def _horizontal(text: str) -> CRS:
@@ -156,14 +178,6 @@ def length_name(metres: float) -> str:
         if math.isclose(known, metres, rel_tol=1e-9):
             return names[0]
     return f"{metres!r} m"
-
-
-def height_units(crs: CRS | None) -> str | None:
-    """Return the units of a CRS's vertical axis, if it has one."""
-    for axis in crs.axis_info if crs is not None else ():
-        if axis.direction in ("up", "down"):
-            return length_name(axis.unit_conversion_factor)
-    return None
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dsplines.core.crs import Metric, height_units, same_crs, transformer
+from dsplines.core.crs import same_crs, transformer
 from dsplines.core.evaluation import uncertainty_of
+from dsplines.core.heights import (
+    HeightReference,
+    crs_reference,
+    labelled,
+    likely_metres,
+    reference_of,
+)
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
@@ -91,11 +98,16 @@ def settle_grid(
     placing = _on_covariate(options, rasters[0].geometry) if rasters else options
     geometry = place_grid(placing, region, crs, layers, parts.natural_spacing, storage_options)
 
-    heights = None
     reprojects = crs is not None and geometry.crs is not None and not same_crs(crs, geometry.crs)
     if crs is not None and geometry.crs is not None and reprojects:
         evaluator = Reprojected(evaluator, geometry.crs.srs, crs.srs)
-        heights = height_units(crs) or (None if crs.is_geographic else Metric.of(crs).units)
+        # The other CRS places the nodes, and says nothing of the surface's heights.
+        if crs_reference(geometry.crs) not in (HeightReference(), reference_of(crs, layers)):
+            geometry = replace(geometry, crs=geometry.crs.to_2d())
+        likely = HeightReference(None if crs.is_geographic else likely_metres(crs))
+        for name in layers.names:
+            heights = reference_of(crs, layers, name).filled_from(likely)
+            layers = labelled(layers, name, heights, None)
         # The attributes of the surface's own axes would be false of these.
         kept = {name: value for name, value in layers.attributes.items() if name not in layers.axes}
         layers = replace(layers, attributes=kept)
@@ -107,7 +119,7 @@ def settle_grid(
     if any(pair != NO_LIMITS for pair in limits):
         evaluator = Bounded(evaluator, tuple(limits), math.prod(layers.shape))
 
-    plan = plan_grid(options, geometry, layers, heights)
+    plan = plan_grid(options, geometry, layers)
     needs_uncertainty = any(variable.quantity.needs_uncertainty for variable in plan.variables)
     if needs_uncertainty and not uncertainty_of(evaluator):
         raise InputError(NO_UNCERTAINTY)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dsplines.core.crs import Metric, height_units
+from dsplines.core.crs import Metric, metres_in
+from dsplines.core.heights import HeightReference, labelled, reference_of, true_crs
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
@@ -83,15 +84,16 @@ class GridPlan:
         )
 
 
-def plan_grid(
-    options: GridOptions, geometry: Geometry, layers: Layers, heights: str | None = None
-) -> GridPlan:
-    """Settle a grid's variables and chunks, and refuse it if it is too large.
-
-    `heights` is the unit of values that state none.
-    """
+def plan_grid(options: GridOptions, geometry: Geometry, layers: Layers) -> GridPlan:
+    """Settle a grid's variables and chunks, and refuse it if it is too large."""
     ground = Metric.of(geometry.crs, layers.attributes.get(layers.axes[0], {}).get("units"))
-    variables = choose_variables(options, layers, ground, heights or height_units(geometry.crs))
+    given = HeightReference(metres_in(options.z_units))
+    heights = [given.filled_from(reference_of(geometry.crs, layers, name)) for name in layers.names]
+    if (crs := true_crs(geometry.crs, heights)) is not geometry.crs:
+        geometry = replace(geometry, crs=crs)
+        for name, reference in zip(layers.names, heights, strict=True):
+            layers = labelled(layers, name, reference, crs)
+    variables = choose_variables(options, layers, ground, heights)
     setting = "this spacing or shape" if options.like is None else "like"
     check_size(*geometry.shape, setting, math.prod(layers.shape))
     dimensions = [*layers.dimensions, *geometry.names[::-1]]

@@ -11,14 +11,15 @@ derivatives (xx, xy, yy) in the same units:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from dsplines.core.checks import did_you_mean
-from dsplines.core.crs import Metric
+from dsplines.core.crs import Metric, length_name
+from dsplines.core.heights import HeightReference
 from dsplines.core.layers import Layers
 from dsplines.core.types import Floats
 from dsplines.errors import InputError
@@ -32,7 +33,7 @@ _SUN_AZIMUTH, _SUN_ALTITUDE = math.radians(315), math.radians(45)
 class Nodes(Protocol):
     """A surface at some nodes. Formulas share its arrays, and must not change them."""
 
-    #: Ground units in one unit of z.
+    #: Ground units in one unit of z; negative where z is a depth.
     rise: float
 
     def derivative(self, along_x: int, along_y: int) -> Floats:
@@ -55,12 +56,12 @@ def hillshade(p: Floats, q: Floats) -> Floats:
 
 def _slope(at: Nodes) -> Floats:
     steepness = np.hypot(at.derivative(1, 0), at.derivative(0, 1))
-    return np.asarray(np.degrees(np.arctan(at.rise * steepness)))
+    return np.asarray(np.degrees(np.arctan(abs(at.rise) * steepness)))
 
 
 def _aspect(at: Nodes) -> Floats:
     p, q = at.derivative(1, 0), at.derivative(0, 1)
-    aspect: Floats = 180 + np.degrees(np.arctan2(p, q))
+    aspect: Floats = 180 + np.degrees(np.arctan2(p, q) if at.rise > 0 else np.arctan2(-p, -q))
     aspect[aspect == 360] = 0
     aspect[(p == 0) & (q == 0)] = np.nan
     return aspect
@@ -88,7 +89,7 @@ def _profile_curvature(at: Nodes) -> Floats:
 
 def _plan_curvature(at: Nodes) -> Floats:
     bending, steepness = _bending(at, across=True)
-    return bending / steepness
+    return math.copysign(1, at.rise) * bending / steepness
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,7 @@ class Variable:
     kind: str
     #: The number of the surface's variable that it comes from.
     source: int
-    #: Ground units in one unit of that variable.
+    #: Ground units in one unit of that variable; negative for a depth.
     rise: float
     attributes: dict[str, Any]
 
@@ -211,7 +212,7 @@ def check_variables(
 
 
 def choose_variables(
-    options: GridOptions, layers: Layers, ground: Metric, height_units: str | None
+    options: GridOptions, layers: Layers, ground: Metric, heights: Sequence[HeightReference]
 ) -> tuple[Variable, ...]:
     """List a grid's arrays. With several variables, derived ones are named as in "rain_slope"."""
     chosen = {}
@@ -220,14 +221,16 @@ def choose_variables(
         for base in bases:
             source = layers.names.index(base)
             attributes = dict(layers.attributes.get(base, {}))
-            units = options.z_units or attributes.get("units") or height_units
+            metres, sign = heights[source].metres, -1 if heights[source].down else 1
+            length = length_name(metres) if metres else None
+            units = options.z_units or attributes.get("units") or length
             if kind == VALUES:
                 name = base
                 attributes |= {"units": units} if units else {}
             else:
                 name = f"{base}_{kind}" if len(layers.names) > 1 else kind
                 attributes = _derived_attributes(kind, base, units, ground.units)
-            chosen[name] = Variable(name, kind, source, ground.rise(units), attributes)
+            chosen[name] = Variable(name, kind, source, sign * ground.rise(units), attributes)
     return tuple(chosen.values())
 
 

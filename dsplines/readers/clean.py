@@ -76,6 +76,8 @@ class Cleaner:
     nodata: tuple[float, ...] = ()
     #: The CRS of the rows and the CRS to deliver, if they differ.
     reprojection: tuple[str, str] | None = None
+    #: What each variable is multiplied by, to bring its heights to the delivered reference.
+    factors: tuple[float, ...] = ()
     #: The distinct times of a long table.
     times: NDArray[Any] | None = None
     #: The number of layers for each variable.
@@ -134,6 +136,8 @@ class Cleaner:
                 own["nodata"] = own.get("nodata", False) | _marked(z, self.nodata)
             if not known_finite and not self._is_finite(z, "values"):
                 own["not finite"] = own.get("not finite", False) | ~np.isfinite(z)
+            if self.factors and self.factors[number] != 1:
+                z = z * self.factors[number]
             layer = None
             if layered:
                 layer = (np.zeros(len(z), np.int64) if step is None else step) + number * self.steps

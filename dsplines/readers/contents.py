@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from dsplines.core.batch import FILE, ROW
+from dsplines.core.heights import HeightReference
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
 from dsplines.options.read_options import ReadOptions
@@ -22,6 +23,7 @@ class ReadRequest(ReadOptions):
 
     keep: tuple[str, ...] = ()
     region: Sequence[float] | None = None
+    heights: tuple[HeightReference, ...] = ()
     #: False for a table of sites, which needs only x and y.
     with_values: bool = True
 

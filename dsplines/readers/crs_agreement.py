@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 from dsplines.core.crs import (
     LONGITUDE_LATITUDE,
     crs_name,
-    length_name,
     parse_crs,
     same_crs,
     transformer,
 )
+from dsplines.core.heights import crs_reference
 from dsplines.errors import InputError
 from dsplines.options.read_options import ReadOptions
 
@@ -41,6 +41,10 @@ class Agreement:
 
     def of(self, stated: str | None, geographic: bool) -> str | None:
         """Return the CRS that an input is taken to be in."""
+        if stated and self._given and not crs_reference(stated).metres:
+            # An input that states only where its points lie leaves their heights to crs=.
+            if crs_reference(self._given).metres and same_crs(stated, self._given):
+                return self._given
         return stated or self._given or (LONGITUDE_LATITUDE if geographic else None)
 
     def reason(self, stated: str | None, geographic: bool) -> str:
@@ -49,15 +53,6 @@ class Agreement:
             return "There is no CRS: the input states none, and crs= is not given."
         why = "as crs= says" if self._given else "x and y are longitude and latitude"
         return f"The input is in {crs_name(crs)}: {'as it states' if stated else why}."
-
-    def height_units(self) -> str | None:
-        """Return the unit of heights, where reprojection would lose it or imply another."""
-        known = [crs for crs in self._seen if crs is not None]
-        if self._target is None or len(set(map(_unit, known))) != 1:
-            return None
-        if _vertical(known[0]) is None and _unit(known[0]) == _unit(self._target):
-            return None
-        return length_name(_metres(known[0]))
 
     def add(self, where: str, stated: str | None, geographic: bool) -> tuple[str, str] | None:
         """Note an input's CRS, and return the reprojection that it needs, if any.
@@ -100,35 +95,14 @@ class Agreement:
             both = ", but ".join(f"{known[crs]} is in {crs_name(crs)}" for crs in (first, other))
             if self._target is None and not same_crs(first, other):
                 raise InputError(f"{both}. Reproject them to one CRS with to_crs=.")
-            heights = _vertical(first), _vertical(other)
-            if None not in heights and heights[0] != heights[1]:
-                raise InputError(
-                    f"{both}: their heights differ in datum or unit, and reprojection changes "
-                    "only x and y. Convert the heights first."
-                )
-            if _unit(first) != _unit(other):
-                warnings.append(f"{both}. Values are not converted: check that their units agree.")
         if None in self._seen:
             warnings.append(
                 f"{self._seen[None]} states no CRS, and is taken to be in {crs_name(first)} like "
                 f"{known[first]}. If it is not, give crs= and to_crs=."
             )
-        return parse_crs(self._target or first), warnings
-
-
-def _vertical(text: str) -> CRS | None:
-    return next((part for part in parse_crs(text).sub_crs_list if part.is_vertical), None)
-
-
-def _metres(text: str) -> float:
-    """Return the metres in the unit that heights are likely to be in."""
-    crs = _vertical(text) or parse_crs(text)
-    return 1.0 if crs.is_geographic else float(crs.axis_info[0].unit_conversion_factor)
-
-
-def _unit(text: str) -> float:
-    """Return that unit coarsely, so that the two kinds of foot agree."""
-    return round(_metres(text), 4)
+        # Any of them serves for x and y, so take the likeliest to be true of the heights too.
+        best = min(known, key=lambda crs: crs_reference(crs).rank)
+        return parse_crs(self._target or best), warnings
 
 
 def stated_crs(text: Any) -> str:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from dsplines.core.batch import PointSource
+from dsplines.core.heights import HeightReference
 from dsplines.errors import InputError, warn
 from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns.station_table import with_stations
@@ -42,12 +43,14 @@ def open_points(
     exclude: Sequence[Any] = (),
     region: Sequence[float] | None = None,
     keep: Sequence[str] = (),
+    heights: Sequence[HeightReference] = (),
 ) -> PointSource:
     """Check an input and plan its pieces.
 
     It reads only headers and first rows, unless the input has a time column. With `by_file`,
     each piece holds one file's points and says which. Folders and globs give nothing that lies in
-    `exclude`. Points outside `region`, which is in the delivered CRS, may be left unread.
+    `exclude`. Points outside `region`, which is in the delivered CRS, may be left unread. `heights`
+    has a surface's reference for each variable: the values are converted to it, or refused.
 
     The batches' `columns` are those named in `keep`, which may include FILE and ROW. Keeping a
     column never changes the points. ROW costs a pass over text files that are split, and over Dask
@@ -66,6 +69,7 @@ def open_points(
         raise InputError("There are no points: the list of inputs is empty.")
     options = with_stations(options or ReadOptions(), storage_options)
     request = ReadRequest.of(options, keep=tuple(dict.fromkeys(keep)), region=region)
+    request = replace(request, heights=tuple(heights))
     notes: list[str] = []
     opener = partial(_open_held, data)
     if isinstance(data, tuple | list) and all(isinstance(item, _PATH_TYPES) for item in data):

@@ -5,7 +5,6 @@ Files, tables in memory and Datasets all end here, so that they are checked alik
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsplines.core.batch import FILE, PointSource
-from dsplines.core.crs import metres_in
+from dsplines.core.crs import is_undefined
+from dsplines.core.heights import reference_of
 from dsplines.core.layers import Layers
 from dsplines.errors import InputError
 from dsplines.readers.clean import Cleaner, Rows, as_floats
-from dsplines.readers.columns import vocabulary
-from dsplines.readers.columns.names import is_placeholder, listed, plain_name
+from dsplines.readers.columns.names import listed, plain_name
 from dsplines.readers.columns.plausibility import (
     SAMPLE_ROWS,
     doubts_of_repeats,
@@ -28,6 +27,7 @@ from dsplines.readers.columns.plausibility import (
 )
 from dsplines.readers.contents import Contents, ReadRequest, describe_columns
 from dsplines.readers.crs_agreement import Agreement
+from dsplines.readers.height_agreement import is_named_depth, settle_heights
 from dsplines.readers.times.clock import distinct_times, rounded, time_coordinate
 
 _MOST_WARNINGS = 8
@@ -70,13 +70,16 @@ def settle(
 
     `samples` are the first rows of the first inputs.
     """
+    inputs = [replace(one, crs=None) if is_undefined(one.crs or "") else one for one in inputs]
     first = inputs[0]
     agreement = Agreement(options)
     moves = [agreement.add(one.where, one.crs, one.geographic) for one in inputs]
     crs, warnings = agreement.settle()
     warnings += [warning for one in inputs for warning in one.warnings] + _compare(inputs)
-    layers = _shared_layers(inputs, options, agreement.height_units())
-    layers, renumberings = _joined_dimensions(inputs, layers, options)
+    placed = [replace(one, crs=agreement.of(one.crs, one.geographic)) for one in inputs]
+    heights = settle_heights(placed, crs, _shared_layers(inputs, options), options)
+    warnings += heights.warnings
+    layers, renumberings = _joined_dimensions(inputs, heights.layers, options)
     times = None
     if first.time is not None and scan is not None:
         times = scan.times
@@ -111,17 +114,23 @@ def settle(
     if len(warnings) > _MOST_WARNINGS:
         warnings[_MOST_WARNINGS:] = [f"There are {len(warnings) - _MOST_WARNINGS:,} more warnings."]
     source = PointSource(
-        crs=crs,
+        crs=heights.crs,
         layers=layers,
         columns=first.columns,
         unused_time=first.unused_time,
         covariates=options.covariate_names,
-        decisions=[*first.decisions, agreement.reason(first.crs, first.geographic)],
+        decisions=[
+            *first.decisions,
+            agreement.reason(first.crs, first.geographic),
+            *heights.decisions,
+        ],
         warnings=warnings,
     )
     return source, [
-        replace(cleaner, where=one.where, reprojection=move, renumbering=renumbering)
-        for one, move, renumbering in zip(inputs, moves, renumberings, strict=True)
+        replace(cleaner, where=one.where, reprojection=move, factors=factors, renumbering=steps)
+        for one, move, factors, steps in zip(
+            inputs, moves, heights.factors, renumberings, strict=True
+        )
     ]
 
 
@@ -199,17 +208,17 @@ def _compare(inputs: Sequence[Contents]) -> list[str]:
         for name, numeric in first.kept.items():
             if other.kept.get(name, numeric) != numeric:
                 raise InputError(f"{both} differ in {name!r}: one has numbers, and the other not.")
-        for name in first.layers.names:
-            units = [one.layers.attributes.get(name, {}).get("units") for one in (first, other)]
-            ours, theirs = map(metres_in, units)
-            if ours and theirs and not math.isclose(ours, theirs, rel_tol=1e-5):
-                raise InputError(
-                    f"{both} give {name} in different units, {units[0]} and {units[1]}. Values "
-                    "are never converted: put them in one unit first."
-                )
         if other.columns["values"] != first.columns["values"] and not (warnings or first.time):
             names = [plain_name(one.columns["values"][0]) for one in (first, other)]
-            if names[0] != names[1] and not any(name.startswith("column") for name in names):
+            # Where both state their direction, their names have nothing to add.
+            is_known = all(
+                (reference_of(one.crs, one.layers).down, is_named_depth(name))
+                in ((True, True), (False, False))
+                for one, name in zip((first, other), names, strict=True)
+            )
+            if names[0] != names[1] and not (
+                is_known or any(n.startswith("column") for n in names)
+            ):
                 sign = " Depths are not turned into heights." if "depth" in names else ""
                 warnings.append(
                     f"{both} name their values differently ({describe_columns(first.columns)}; "
@@ -218,7 +227,7 @@ def _compare(inputs: Sequence[Contents]) -> list[str]:
     return warnings
 
 
-def _shared_layers(inputs: Sequence[Contents], options: ReadRequest, heights: str | None) -> Layers:
+def _shared_layers(inputs: Sequence[Contents], options: ReadRequest) -> Layers:
     """Return the layers, with the attributes on which all the inputs agree."""
     layers = inputs[0].layers
     attributes = {
@@ -232,11 +241,6 @@ def _shared_layers(inputs: Sequence[Contents], options: ReadRequest, heights: st
     if options.to_crs is not None:  # The names and units of the old axes would mislead.
         attributes = {name: kept for name, kept in attributes.items() if name not in layers.axes}
         layers = replace(layers, axes=("x", "y"))
-    for name, column in zip(layers.names, inputs[0].columns["values"], strict=False):
-        plain = plain_name(column)
-        is_height = plain in vocabulary.HEIGHTS or plain in ("z", "zvalues", "geometryz")
-        if heights and (is_height or is_placeholder(column)):
-            attributes[name] = {"units": heights} | attributes.get(name, {})
     return replace(layers, attributes={name: kept for name, kept in attributes.items() if kept})
 
 

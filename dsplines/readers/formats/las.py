@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import laspy
 import lazrs
 import numpy as np
 
-from dsplines.core.crs import parse_crs, transformer
+from dsplines.core.crs import length_name, parse_crs, transformer
+from dsplines.core.heights import labelled
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, taken
 from dsplines.readers.columns.choice import Choice
@@ -20,7 +21,7 @@ from dsplines.readers.files.file_access import open_file
 from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText, prj_crs
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.formats.las_chunks import Chunk, chunks_within, read_chunk, varying_chunks
-from dsplines.readers.formats.las_crs import read_crs, read_height_units
+from dsplines.readers.formats.las_crs import read_crs, read_heights
 from dsplines.storage.location import Location
 
 # Multiples of 50,000, the usual LAZ chunk, so that no task decodes points that it then skips.
@@ -31,6 +32,8 @@ _NOISE_CLASSES = (7, 18)
 _MINOR_VERSION, _RECORD_COUNT, _EXTENDED_COUNT = slice(25, 26), slice(100, 104), slice(243, 247)
 #: The least size of a record, and far more of them than any writer makes.
 _RECORD_BYTES, _MOST_RECORDS = 54, 100_000
+#: Where the description of an extra field has its type, its options, its name and its no_data.
+_EXTRA_TYPE, _EXTRA_OPTIONS, _EXTRA_NAME, _EXTRA_NO_DATA = 2, 3, slice(4, 36), slice(40, 48)
 _DECODING_ERRORS = (laspy.LaspyException, lazrs.LazrsError, ValueError, EOFError)
 
 
@@ -42,6 +45,8 @@ class _PointRange:
     choice: Choice
     classes: tuple[int, ...] | None
     keep_noise: bool
+    #: The stored number that marks a gap, for each extra field that declares one.
+    no_data: Mapping[str, Any]
     #: Where chunks vary in size, these are read in place of the range.
     chunks: Sequence[Chunk] = ()
 
@@ -106,8 +111,17 @@ class _PointRange:
                 low, high = (np.asarray(points.classification) == one for one in _NOISE_CLASSES)
                 points = without(low | high, "noise")
         columns = {at: np.asarray(points[self.choice.names[at]]) for at in self.choice.needed}
+        gaps = {
+            at: points.array[name] == self.no_data[name]
+            for at in columns
+            if (name := self.choice.names[at]) in self.no_data
+        }
+        columns |= {at: np.where(gap, np.nan, columns[at]) for at, gap in gaps.items()}
         seen = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
         rows = self.choice.rows(columns, 0 if records is None else records)
+        if gaps.keys() >= set(self.choice.values):
+            empty = np.logical_and.reduce([gaps[at] for at in self.choice.values])
+            rows = replace(rows, faults={"nodata": empty})
         return replace(rows, dropped=dropped, classes=seen)
 
 
@@ -148,15 +162,21 @@ def plan_las(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     warnings = choice.warnings
     if problem and options.crs is None and beside is None:
         warnings += (f"{location}: {problem}, so it has none here. Give it with crs=.",)
-    units = read_height_units(header, crs)
-    choice = replace(choice, units={2: units} if units else {}, crs=stated, warnings=warnings)
+    heights = read_heights(header, crs)
+    units = {2: length_name(heights.metres)} if heights.metres else {}
+    choice = replace(choice, units=units, crs=stated, warnings=warnings)
     # A pulse's GPS time does not make a point cloud a long table.
     contents = replace(
         choice.contents(str(location)), unused_time=None, spare=(), decisions=tuple(decisions)
     )
+    if 2 in choice.values:
+        name = contents.layers.names[choice.values.index(2)]
+        contents = replace(contents, layers=labelled(contents.layers, name, heights, crs))
     compressed = bool(header.are_points_compressed)
     count, size = header.point_count, _PART_POINTS
-    whole = _PointRange(location, 0, count, choice, options.classes, options.keep_noise)
+    whole = _PointRange(
+        location, 0, count, choice, options.classes, options.keep_noise, _no_data(header)
+    )
     if chunks is None:
         parts = [
             replace(whole, start=at, rows=min(size, count - at)) for at in range(0, count, size)
@@ -176,6 +196,22 @@ def plan_las(entry: Entry, options: ReadRequest, driver: str) -> list[FilePlan]:
     return [
         FilePlan(location, parts, contents, compressed, partial=chunks != every, names=names[:3])
     ]
+
+
+def _no_data(header: Any) -> dict[str, Any]:
+    """Return the marks that extra fields declare. The file holds each in the widest of its kind."""
+    marks, types = {}, header.point_format.dtype()
+    for record in header.vlrs.get("ExtraBytesVlr"):
+        for field in map(bytes, record.extra_bytes_structs):
+            name = field[_EXTRA_NAME].partition(b"\0")[0].decode(errors="replace")
+            # A field of type 0 has its size in place of the options.
+            if field[_EXTRA_TYPE] and field[_EXTRA_OPTIONS] & 1 and name in types.names:
+                kind = types[name].base
+                with np.errstate(over="ignore"):
+                    marks[name] = np.frombuffer(field[_EXTRA_NO_DATA], f"<{kind.kind}8").astype(
+                        kind
+                    )[0]
+    return marks
 
 
 def _in_file(options: ReadRequest, crs: Any) -> Sequence[float] | None:

@@ -3,6 +3,7 @@
 laspy's own reading gives the geographic base of a projection that has no EPSG code.
 """
 
+import contextlib
 import math
 import struct
 import warnings
@@ -10,17 +11,20 @@ from typing import Any
 
 from laspy.vlrs.known import GeoKeyDirectoryVlr, WktCoordinateSystemVlr
 from pyproj import CRS
-from pyproj.crs import CompoundCRS
+from pyproj.crs import CompoundCRS, Datum
 from pyproj.database import get_units_map
 from pyproj.exceptions import CRSError
 
-from dsplines.core.crs import height_units, length_name, parse_crs
+from dsplines.core.crs import parse_crs
+from dsplines.core.heights import HeightReference, crs_reference, ellipsoid_of
 from dsplines.errors import InputError, require
 from dsplines.readers.crs_agreement import stated_crs
 
 # GeoTIFF keys, and the values of the first.
 _MODEL, _GEOGRAPHIC, _PROJECTED, _LINEAR_UNIT = 1024, 2048, 3072, 3076
-_VERTICAL, _VERTICAL_UNIT = 4096, 4099
+_VERTICAL, _VERTICAL_DATUM, _VERTICAL_UNIT = 4096, 4098, 4099
+#: The first GeoTIFF had codes of its own for heights above ellipsoids, and used those of datums.
+_ELLIPSOID_CODES, _DATUM_CODES = range(5001, 5034), range(5100, 5107)
 _PROJECTION, _METHOD = 3074, 3075
 #: LAS records are numbered like TIFF's tags. These have shorts, doubles and text.
 _TAG_TYPES = {34735: 3, 34736: 12, 34737: 2}
@@ -59,15 +63,23 @@ def read_crs(header: Any) -> tuple[CRS | None, str | None]:
     return None, problem
 
 
-def read_height_units(header: Any, crs: CRS | None) -> str | None:
-    """Return the unit of z, from the CRS's vertical axis or else from the key for it."""
-    if units := height_units(crs):
-        return units
-    for record in header.vlrs.get("GeoKeyDirectoryVlr"):
-        keys = {key.id: key.value_offset for key in record.geo_keys}
-        if _VERTICAL_UNIT in keys and (metres := _metres_in(keys[_VERTICAL_UNIT])):
-            return length_name(metres)
-    return None
+def read_heights(header: Any, crs: CRS | None) -> HeightReference:
+    """Return the reference of z, from the CRS's vertical axis or else from the keys for it."""
+    records = header.vlrs.get("GeoKeyDirectoryVlr")
+    if (stated := crs_reference(crs)).metres or not records:
+        return stated
+    keys = {key.id: key.value_offset for key in records[0].geo_keys}
+    code, datum = keys.get(_VERTICAL, 0), None
+    with contextlib.suppress(CRSError, InputError):
+        if code in _ELLIPSOID_CODES:
+            datum = crs and ellipsoid_of(crs)
+        elif code in _DATUM_CODES or code not in _EPSG_CODES:
+            found = Datum.from_epsg(code if code in _DATUM_CODES else keys.get(_VERTICAL_DATUM, 0))
+            datum = found.name
+        else:
+            stated = crs_reference(f"EPSG:4326+{code}")
+    metres = _metres_in(keys[_VERTICAL_UNIT]) if _VERTICAL_UNIT in keys else None
+    return HeightReference(metres, datum, False if datum else None).filled_from(stated)
 
 
 def _from_parameters(records: list[Any], keys: dict[int, int]) -> CRS | None:

@@ -11,9 +11,11 @@ import numpy as np
 
 from dsplines.core.batch import Batch, Mapped, PointSource, without
 from dsplines.core.crs import crs_name, parse_crs, same_crs
+from dsplines.core.heights import crs_reference, reference_of
 from dsplines.core.layers import Layers
 from dsplines.core.types import Floats, Integers
-from dsplines.errors import InputError
+from dsplines.errors import InputError, warn
+from dsplines.readers.height_agreement import is_named_depth
 from dsplines.spline.model import Model
 from dsplines.spline.pyramid import Level
 from dsplines.stages.prepare.inputs import open_input
@@ -73,7 +75,10 @@ class Fitted:
     def open_points(self, data: Any, options: Mapping[str, Any]) -> PointSource:
         """Open points to compare with the surface, with its layers' numbers and its covariates."""
         names = self.wrapping.covariates
-        source, _, _ = open_input(data, {"covariates": list(names) or None} | dict(options))
+        heights = [reference_of(self.crs, self.layers, name) for name in self.layers.names]
+        options = {"covariates": list(names) or None} | dict(options)
+        source, _, _ = open_input(data, options, heights=heights)
+        self._compare_names(source, heights[0].down)
         ours, theirs = self.layers, source.layers
         if set(source.covariates) != set(names):
             raise InputError(
@@ -107,6 +112,20 @@ class Fitted:
         pieces = [Mapped(piece, match, slow=False) for piece in source.pieces]
         lazy = [delayed(match, pure=False)(part) for part in source.delayed]
         return replace(source, pieces=list(pieces), delayed=lazy, layers=ours, covariates=names)
+
+    def _compare_names(self, source: PointSource, down: bool | None) -> None:
+        """Warn where only the columns' names tell that depths would be compared with heights."""
+        ours, theirs = (
+            next(iter(columns.get("values", ())), "z")
+            for columns in (self.report.get("columns", {}), source.columns)
+        )
+        down = is_named_depth(ours) if down is None else down
+        is_stated = crs_reference(source.crs).down is not None
+        if {down, is_named_depth(theirs)} == {True, False} and ours != theirs and not is_stated:
+            warn(
+                f"The surface holds {'depths' if down else 'heights'}, but the points' values are "
+                f"called {theirs!r}, and are compared as they are. Check their sign."
+            )
 
 
 def _matched(numbers: Integers, count: int, order: list[int], batch: Batch) -> Batch:
