@@ -26,6 +26,8 @@ _ELLIPSOID, _GEOID = "the ellipsoid", "the geoid"
 _STANDARD_DATUMS = {"_reference_ellipsoid": _ELLIPSOID, "_geoid": _GEOID, "_mean_sea_level": _GEOID}
 _STANDARD_DEPTH = re.compile(r"(sea_floor_)?depth(_below_\w+)?")
 _STANDARD_HEIGHT = re.compile(r"(surface_|bedrock_)?(altitude|height_above_\w+)")
+#: The attributes, beside its units, in which a variable may state its reference.
+HEIGHT_ATTRIBUTES = ("vertical_datum", "positive")
 _NO_NAME = re.compile(r"unknown|unnamed|undefined|unspecified|none|$", re.IGNORECASE)
 
 

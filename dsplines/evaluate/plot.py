@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsplines.core.crs import Metric
+from dsplines.core.heights import reference_of
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, require
@@ -259,7 +260,9 @@ def _relief(picture: Picture, value_range: float) -> Floats:
     x, y = (axis.values.astype(np.float64) for axis in (geometry.x, geometry.y))
     along_x, along_y = Metric.of(geometry.crs).steps(y)
     q, p = np.gradient(picture.values.astype(np.float64), y, x)
-    p, q = p / along_x[:, None], q / along_y[:, None]
+    heights = reference_of(geometry.crs, Layers(attributes={"z": picture.attributes}))
+    up = -1 if heights.down else 1
+    p, q = up * p / along_x[:, None], up * q / along_y[:, None]
     steepness = np.hypot(p, q)
     steepness = steepness[np.isfinite(steepness)]
     gentlest = value_range / (np.ptp(x) * along_x.mean())

@@ -28,6 +28,7 @@ from dsplines.options.grid_options import HULL, GridOptions
 from dsplines.rasters.covariates import RasterCovariate, in_order
 from dsplines.spline.polygons import sort_edges
 from dsplines.spline.segments import Segments, subdivide
+from dsplines.vectors.sphere import copies, unwrapped
 from dsplines.wrappers.bounds import NO_LIMITS, Bounded, for_each_variable
 from dsplines.wrappers.reprojected import Reprojected
 from dsplines.wrappers.step import Covariate
@@ -210,8 +211,8 @@ def _mask(
         from dsplines.vectors.shapes import Shapes
 
         # Geometry that states no CRS is in the grid's.
-        shapes = Shapes("mask", given, geometry.crs, geometry.region, storage_options)
-        return sort_edges(shapes.polygons(merge=True)[0])
+        shapes = Shapes("mask", given, geometry.crs, storage_options)
+        return sort_edges(shapes.polygons(True, geometry.region)[0])
     if parts.hull is None:
         raise InputError("This spline keeps no data sites, so it has no hull. Give mask= polygons.")
     corners = parts.hull()
@@ -220,4 +221,11 @@ def _mask(
         # Straight edges bend in another CRS.
         corners = subdivide(corners, np.roll(corners, -1, 0), np.full(len(corners), 32.0), 1.0)[0]
         corners = np.c_[transformer(crs, geometry.crs).transform(*corners.T)]
-    return sort_edges(np.c_[corners, np.roll(corners, -1, 0), np.zeros(len(corners))])
+    rings = [np.concatenate([corners, corners[:1]])]
+    if geometry.crs is not None and geometry.crs.is_geographic:
+        is_moved = crs is not None and not same_crs(crs, geometry.crs)
+        ring = unwrapped(rings[0]) if is_moved else rings[0]
+        shifts = copies(ring[:, :1].min(axis=0), ring[:, :1].max(axis=0), geometry.region)[1]
+        rings = [ring + np.array([shift, 0]) for shift in shifts]
+    edges = np.concatenate([np.c_[ring[:-1], ring[1:]] for ring in rings])
+    return sort_edges(np.c_[edges, np.zeros(len(edges))])

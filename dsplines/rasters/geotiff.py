@@ -25,6 +25,7 @@ from pyproj import CRS
 from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from dsplines.core.heights import HEIGHT_ATTRIBUTES
 from dsplines.errors import InputError
 from dsplines.grids.chunks import Window, chunk_counts
 from dsplines.grids.geometry import Axis, Geometry
@@ -129,6 +130,9 @@ class GeotiffWriter:
         bands = list(itertools.product(plan.variables, places))
         self.file.descriptions = [" ".join([variable.name, *place]) for variable, place in bands]
         self.file.units = [str(variable.attributes.get("units", "")) for variable, _ in bands]
+        for band, (variable, _) in enumerate(bands, 1):
+            if keys := variable.attributes.keys() & HEIGHT_ATTRIBUTES:
+                self.file.update_tags(band, **{key: variable.attributes[key] for key in keys})
         layout = {"variables": [variable.name for variable in plan.variables], "labels": labels}
         self.file.update_tags(
             AREA_OR_POINT="Point" if plan.geometry.registration == "node" else "Area",

@@ -98,6 +98,8 @@ class Contents:
     layers: Layers = field(default_factory=Layers)
     #: The CRS that the input states.
     crs: str | None = None
+    #: Whether that CRS's heights are only what the format assumes of every file.
+    assumes_heights: bool = False
     #: Whether x and y are named or marked as longitude and latitude.
     geographic: bool = False
     #: If the rows carry a time, the name of the dimension that its distinct values will make.

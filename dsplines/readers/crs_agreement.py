@@ -41,10 +41,10 @@ class Agreement:
 
     def of(self, stated: str | None, geographic: bool) -> str | None:
         """Return the CRS that an input is taken to be in."""
-        if stated and self._given and not crs_reference(stated).metres:
-            # An input that states only where its points lie leaves their heights to crs=.
-            if crs_reference(self._given).metres and same_crs(stated, self._given):
-                return self._given
+        # An input that states only where its points lie leaves their heights to crs=.
+        adds_heights = crs_reference(self._given).metres and not crs_reference(stated).metres
+        if stated and self._given and adds_heights and same_crs(stated, self._given):
+            return self._given
         return stated or self._given or (LONGITUDE_LATITUDE if geographic else None)
 
     def reason(self, stated: str | None, geographic: bool) -> str:

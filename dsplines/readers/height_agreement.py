@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,9 @@ from dsplines.core.heights import (
     true_crs,
 )
 from dsplines.core.layers import Layers
+from dsplines.core.types import Floats
 from dsplines.errors import InputError
+from dsplines.options.read_options import ReadOptions
 from dsplines.readers.columns import vocabulary
 from dsplines.readers.columns.names import is_placeholder, plain_name
 from dsplines.readers.contents import Contents, ReadRequest
@@ -26,13 +28,18 @@ from dsplines.readers.contents import Contents, ReadRequest
 if TYPE_CHECKING:
     from pyproj import CRS
 
-_DEPTHS = frozenset(
-    "depth tiefe profundidad profondeur diepte глубина 水深 sounding soundings waterdepth".split()
-)
+_DEPTHS = frozenset(("depth", "waterdepth", "sounding", "soundings", "глубина", "水深"))
+_DEPTHS |= {"tiefe", "profundidad", "profondeur", "diepte"}
 #: Of the names of heights, these are used of depths as well.
 _EITHER_WAY = frozenset(("bathymetry", "contour", "h", "level"))
 #: The two kinds of foot differ by less than this.
 _SAME_UNIT = 1e-4
+#: LAS classes. What a search for the ground left unclassified is above it, as are plants,
+#: buildings, wires, towers, bridges and overhead structures.
+_GROUND, NOISE_CLASSES = 2, (7, 18)
+_ABOVE_GROUND = frozenset((0, 1, 3, 4, 5, 6, 13, 14, 15, 16, 17, 19))
+#: A smaller share of such points is not worth a warning.
+_FEW_ABOVE_GROUND = 0.01
 
 
 def is_named_depth(column: str) -> bool | None:
@@ -41,6 +48,43 @@ def is_named_depth(column: str) -> bool | None:
     return (
         True if plain in _DEPTHS else False if plain in vocabulary.HEIGHTS - _EITHER_WAY else None
     )
+
+
+def is_assumed(crs: CRS | str | None) -> bool:
+    """Whether a CRS is the one that GDAL gives all GeoJSON with heights, whatever those are."""
+    return str(crs) == "EPSG:4979"
+
+
+def assumed_heights(ours: HeightReference, theirs: HeightReference, where: str) -> list[str]:
+    """Return a warning if references differ, where one is only what GeoJSON assumes."""
+    return [
+        f"{where} has {ours} by its CRS, and the surface has {theirs}. GeoJSON gets EPSG:4979 "
+        "whatever its heights are, so they are taken as they are. If they differ, convert them."
+    ] * (not ours.agrees_with(theirs))
+
+
+def with_direction(layers: Layers, columns: Sequence[str], crs: CRS | None, z: Floats) -> Layers:
+    """Mark a lone variable as a depth if it is named so, and is not written as negative heights."""
+    name, is_unstated = layers.names[0], reference_of(crs, layers).down is None
+    if len(layers.names) == len(columns) == 1 and is_unstated and is_named_depth(columns[0]):
+        return labelled(layers, name, HeightReference(down=bool(z.sum() > 0) or None), crs)
+    return layers
+
+
+def mixed_classes(
+    classes: Mapping[int, int], options: ReadOptions, columns: Sequence[str]
+) -> list[str]:
+    """Return a warning if the heights of the ground and of what stands on it are fitted as one."""
+    above = {number: count for number, count in classes.items() if number in _ABOVE_GROUND}
+    share = sum(above.values()) / max(sum(classes.values()), 1)
+    if options.classes is not None or "z" not in columns or not classes.get(_GROUND):
+        return []
+    every = ",".join(str(number) for number in sorted(classes.keys() - set(NOISE_CLASSES)))
+    return [
+        f"The points are classified, and {share:.0%} are not ground but of class "
+        f"{', '.join(map(str, sorted(above)))}, such as trees or buildings. They are fitted "
+        f"together. For the ground, give classes=2; classes={every} keeps them all."
+    ] * (share >= _FEW_ABOVE_GROUND)
 
 
 def _is_height(contents: Contents, number: int) -> bool:
@@ -71,9 +115,14 @@ def settle_heights(
     targets: dict[str, HeightReference] = {}
     factors, decisions, warnings = [], [], []
     for number, name in enumerate(layers.names[: len(inputs[0].columns["values"])]):
-        own = [reference_of(one.crs, one.layers, name) for one in inputs]
+        own = [
+            reference_of(None if one.assumes_heights else one.crs, one.layers, name)
+            for one in inputs
+        ]
         target, scales = _converted(inputs, own, number, crs, options)
         for one, reference, scale in zip(inputs, own, scales, strict=True):
+            if one.assumes_heights and _is_height(one, number):
+                warnings += assumed_heights(crs_reference(one.crs), target, one.where)
             if scale != 1:
                 decisions.append(f"The {reference} in {one.where} are converted to {target}.")
         if all(may_be_heights(one.layers.attributes.get(name, {})) for one in inputs):

@@ -9,6 +9,7 @@ from dsplines.core.types import Floats, Integers, Region
 
 #: Bins grow until there are no more than this many along a side.
 _MOST_BINS = 1024
+_TINY = np.finfo(float).tiny
 
 
 class Segments(NamedTuple):
@@ -31,21 +32,45 @@ NO_SEGMENTS = Segments(
 )
 
 
+def widened(region: Region) -> Region:
+    """The area that may inform a region: as much again on every side."""
+    west, east, south, north = region
+    margin = max(east - west, north - south)
+    return west - margin, east + margin, south - margin, north + margin
+
+
+def shares_within(starts: Floats, ends: Floats, box: Region) -> tuple[Floats, Floats]:
+    """Return the shares of their way at which segments enter and leave a box, or else zeros."""
+    along = (ends - starts)[:, :2]
+    along = np.where(along == 0, _TINY, along)
+    with np.errstate(over="ignore"):
+        sides = (np.reshape(box, (2, 2)).T[:, None] - starts[:, :2]) / along
+    enter = np.maximum(sides.min(axis=0).max(axis=1), 0)
+    leave = np.minimum(sides.max(axis=0).min(axis=1), 1)
+    return np.where(enter <= leave, enter, 0), np.where(enter <= leave, leave, 0)
+
+
 def subdivide(
-    starts: Floats, ends: Floats, lengths: Floats, longest: float
+    starts: Floats, ends: Floats, lengths: Floats, longest: float, within: Region | None = None
 ) -> tuple[Floats, Floats, Integers]:
     """Cut segments into equal parts of no more than a length.
 
     Returns the parts' starts and ends, and the number of the segment that each came from. Further
-    columns, such as heights, are interpolated too.
+    columns, such as heights, are interpolated too. `within` leaves out the parts beyond a box, but
+    for one of each segment that misses it. It moves no cut, so a region that grows changes none.
 
     >>> subdivide(np.array([[0.0, 0]]), np.array([[4.0, 2]]), np.array([4.5]), 3)[1]
     array([[2., 1.],
            [4., 2.]])
     """
     counts = np.maximum(np.ceil(lengths / longest), 1).astype(np.int64)
-    numbers = np.repeat(np.arange(len(counts)), counts)
-    places = np.arange(len(numbers)) - (counts.cumsum() - counts)[numbers]
+    first, kept = np.zeros_like(counts), counts
+    if within is not None:
+        enter, leave = shares_within(starts, ends, within)
+        first = np.minimum((enter * counts).astype(np.int64), counts - 1)
+        kept = np.clip(np.ceil(leave * counts).astype(np.int64), first + 1, counts) - first
+    numbers = np.repeat(np.arange(len(counts)), kept)
+    places = np.arange(len(numbers)) - (kept.cumsum() - kept - first)[numbers]
 
     def at(place: Integers) -> Floats:
         # In this form a segment's own ends come out exactly, so that lines stay joined, and

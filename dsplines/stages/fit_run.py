@@ -16,6 +16,7 @@ from dsplines.errors import InputError, warn
 from dsplines.local.methods import Adaptive
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import ReadOptions, no_points_error
+from dsplines.readers.height_agreement import mixed_classes
 from dsplines.runtime.compiling import start_compiling
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import scratch_space
@@ -118,6 +119,9 @@ class FitRun:
             found = survey(self.source, workspace.runner, scratch=workspace.scratch)
         if not found.count:
             raise no_points_error(found.dropped, found.classes, self.reading)
+        values = self.source.columns.get("values", ())
+        for doubt in mixed_classes(found.classes, self.reading, values):
+            warn(doubt)
         region = find_region(options, found)
         start_compiling(options.method or Adaptive(), self.runner)
         runner = Runner(serial=True) if self.small and self.runner.client else self.runner
@@ -175,7 +179,7 @@ class Sized:
         workspace: Workspace,
     ) -> Sized:
         """Place the geometry, and estimate the job."""
-        placed = additions.placed(planner.region, planner.survey.geographic)
+        placed = additions.placed(planner)
         return cls(planner, placed, strays, estimate_size(planner, workspace))
 
     def checked(

@@ -44,4 +44,10 @@ def _read(option: str, entry: Entry) -> Any:
                 f"{entry.location} has {found}, and {option}= needs one layer. Export it to a file "
                 "of its own."
             )
-        return geopandas.read_file(path, layer=layers[0], **OPEN_OPTIONS.get(suffix, {}))
+        table = geopandas.read_file(path, layer=layers[0], **OPEN_OPTIONS.get(suffix, {}))
+    if suffix == ".kml":
+        # KML lays shapes on the ground unless told otherwise, and writes 0 for their heights.
+        heights = table.get_coordinates(include_z=True)["z"].fillna(0)
+        is_laid = ~table.index.isin(heights.index[heights != 0])
+        table.loc[is_laid, "geometry"] = table.geometry[is_laid].force_2d()
+    return table

@@ -82,8 +82,10 @@ def test_different_crss_need_reprojection(tmp_path):
 
 def test_heights_in_different_units_are_not_mixed(tmp_path):
     paths = [write(tmp_path / f"{code}.las", crs=f"EPSG:32632+{code}") for code in (5703, 6360)]
+    metres, feet = (np.array(read(path).points)[:, 2] for path in paths)
+    np.testing.assert_allclose(np.array(read(paths).points)[:, 2], [*metres, *feet * 1200 / 3937])
     with pytest.raises(InputError, match="heights differ"):
-        read(paths)
+        read([paths[0], write(tmp_path / "other.las", crs="EPSG:32632+3855")])
 
 
 def test_published_point_clouds(shared_data):

@@ -22,12 +22,12 @@ from dsplines.readers.files.file_plan import FIRST_ROWS, FilePlan, RowsAsText, p
 from dsplines.readers.files.listing import Entry
 from dsplines.readers.formats.las_chunks import Chunk, chunks_within, read_chunk, varying_chunks
 from dsplines.readers.formats.las_crs import read_crs, read_heights
+from dsplines.readers.height_agreement import NOISE_CLASSES
 from dsplines.storage.location import Location
 
 # Multiples of 50,000, the usual LAZ chunk, so that no task decodes points that it then skips.
 # A read is of an even number of chunks, which two cores share equally.
 _PART_POINTS, _READ_POINTS = 1_000_000, 500_000
-_NOISE_CLASSES = (7, 18)
 #: Where the header has its version, and its counts of plain and of extended records.
 _MINOR_VERSION, _RECORD_COUNT, _EXTENDED_COUNT = slice(25, 26), slice(100, 104), slice(243, 247)
 #: The least size of a record, and far more of them than any writer makes.
@@ -108,7 +108,7 @@ class _PointRange:
         if not self.keep_noise:
             points = without(np.asarray(points.withheld, dtype=bool), "withheld")
             if self.classes is None:  # Noise that is asked for by class is wanted.
-                low, high = (np.asarray(points.classification) == one for one in _NOISE_CLASSES)
+                low, high = (np.asarray(points.classification) == one for one in NOISE_CLASSES)
                 points = without(low | high, "noise")
         columns = {at: np.asarray(points[self.choice.names[at]]) for at in self.choice.needed}
         gaps = {

@@ -12,6 +12,7 @@ import numpy as np
 import rasterio
 
 from dsplines.core.batch import BATCH_ROWS
+from dsplines.core.heights import HEIGHT_ATTRIBUTES
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows, positions
 from dsplines.readers.columns.choice import Choice
@@ -90,6 +91,7 @@ def plan_raster(entry: Entry, options: ReadRequest, driver: str) -> list[FilePla
         names = [*_AXES, *(["z"] if bands == ["band 1"] else bands)]
         units = {at: unit for at, unit in enumerate(raster.units, len(_AXES)) if unit}
         crs = stated_crs(raster.crs.to_wkt(version="WKT2_2019")) if raster.crs else None
+        tags = [raster.tags(band) for band in raster.indexes]
     choice = choose_columns(Heading(where, names, [True] * len(names), units=units), options)
     decision = f"It is a raster ({driver}): the centre of each cell with a value is a point."
     choice = replace(
@@ -101,4 +103,8 @@ def plan_raster(entry: Entry, options: ReadRequest, driver: str) -> list[FilePla
     stretches = [range(top, min(top + step, height)) for top in range(0, height, step)]
     parts = [_RasterRows(entry, driver, choice, lines, len(lines) * row) for lines in stretches]
     sample = replace(parts[0], rows=FIRST_ROWS)
-    return [FilePlan(entry.location, parts, choice.contents(where), driver != "GTiff", sample)]
+    contents = choice.contents(where)
+    for name, at in zip(contents.layers.names, choice.values, strict=False):
+        for key in tags[at - len(_AXES)].keys() & HEIGHT_ATTRIBUTES:
+            contents.layers.attributes.setdefault(name, {})[key] = tags[at - len(_AXES)][key]
+    return [FilePlan(entry.location, parts, contents, driver != "GTiff", sample)]

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from dsplines.core.crs import is_undefined
 from dsplines.errors import InputError
 from dsplines.readers.clean import Rows
 from dsplines.readers.columns.choice import Choice
@@ -31,6 +32,7 @@ from dsplines.readers.formats.arrow import (
     check_types,
     text_names,
 )
+from dsplines.readers.height_agreement import is_assumed
 
 MOST_LAYERS = 100
 #: A line has many vertices, so a batch has far fewer features than points.
@@ -139,6 +141,7 @@ def _plan_layer(
     if first is None:
         return None
     crs = None if not meta["crs"] or re.match("LOCAL_CS|ENGCRS", meta["crs"]) else meta["crs"]
+    crs = None if crs and is_undefined(crs) else crs
     if path.suffix == ".geojson" and options.crs is not None and crs in ("EPSG:4326", "EPSG:4979"):
         crs = None  # GDAL assumes it of every file that states none.
     geometry = meta["geometry_name"] or "wkb_geometry"
@@ -155,7 +158,9 @@ def _plan_layer(
         count = pyogrio.read_info(path, layer, force_feature_count=True, **settings)["features"]
     names = text_names(first.schema, choice)
     part = _Features(entry, path.suffix, layer, choice, count * len(points) // len(first))
-    return FilePlan(entry.location, [part], choice.contents(where), slow=True, names=names)
+    assumes = path.suffix == ".geojson" and is_assumed(heading.crs)
+    contents = replace(choice.contents(where), assumes_heights=assumes)
+    return FilePlan(entry.location, [part], contents, slow=True, names=names)
 
 
 def _without_labels(batches: Any) -> Iterator[tuple[Any, Any]]:

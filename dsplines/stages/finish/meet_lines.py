@@ -8,7 +8,7 @@ from dsplines.core.batch import Batch
 from dsplines.core.types import Evaluator, Floats
 from dsplines.errors import InputError
 from dsplines.runtime.runner import Runner
-from dsplines.spline.segments import subdivide
+from dsplines.spline.segments import near, shares_within, subdivide, widened
 from dsplines.stages.plan.planner import Planner
 from dsplines.stages.prepare.additions import Additions
 from dsplines.wrappers.lines import Lines
@@ -24,15 +24,20 @@ MOST_SEGMENTS = 20_000_000
 _TASK_POINTS = 1 << 18
 
 
-def _cut(rows: Floats, shape: float, step: float, layers: int) -> tuple[Floats, Floats, np.ndarray]:
+def _cut(
+    rows: Floats, planner: Planner, step: float, layers: int
+) -> tuple[Floats, Floats, np.ndarray]:
+    """Cut up as much of some segments as can inform the region."""
     starts, ends = np.hsplit(rows, 2)
+    shape, box = planner.x_scale, widened(planner.region)
+    enter, leave = shares_within(starts, ends, box)
     lengths = np.hypot((ends[:, 0] - starts[:, 0]) * shape, ends[:, 1] - starts[:, 1])
-    if (count := (lengths.sum() / step + len(rows)) * layers) > MOST_SEGMENTS:
+    if (count := (lengths @ (leave - enter) / step + len(rows)) * layers) > MOST_SEGMENTS:
         raise InputError(
             f"The lines and shores would be cut into {count:.3g} segments, and the limit is "
-            f"{MOST_SEGMENTS:,}. Clip them to the region, or set a larger cell_size=."
+            f"{MOST_SEGMENTS:,}. Simplify them, or set a larger cell_size=."
         )
-    return subdivide(starts, ends, lengths, step)
+    return subdivide(starts, ends, lengths, step, box)
 
 
 def _first_variable(planner: Planner) -> slice:
@@ -44,9 +49,10 @@ def breakline_points(planner: Planner, additions: Additions) -> Batch:
     """Points along the breaklines, about as far apart as the data, at every time that has data."""
     assert additions.breaklines is not None
     layers = np.flatnonzero(planner.survey.layer_counts[_first_variable(planner)])
-    starts, ends, _ = _cut(additions.breaklines, planner.x_scale, planner.spacing, len(layers))
+    starts, ends, _ = _cut(additions.breaklines, planner, planner.spacing, len(layers))
     is_last = (ends != np.roll(starts, -1, axis=0)).any(axis=1)
     rows, sites = np.concatenate([starts, ends[is_last]]), planner.sample.points
+    rows = near(np.c_[rows[:, :2], rows], widened(planner.region))[:, 2:]
     x, y, z = np.tile(rows.T, len(layers))
     weights = None if sites.weights is None else np.full(len(x), planner.good_weight)
     layer = None if sites.layer is None else np.repeat(layers, len(rows))
@@ -72,7 +78,7 @@ def meet_lines(
     breaklines = np.empty((0, 6)) if additions.breaklines is None else additions.breaklines
     shores = np.empty((0, 5)) if additions.shores is None else additions.shores
     rows = np.concatenate([breaklines, np.insert(shores[:, :4], [2, 4], np.nan, axis=1)])
-    starts, ends, numbers = _cut(rows, planner.x_scale, reach / _STEPS_IN_A_REACH, layers)
+    starts, ends, numbers = _cut(rows, planner, reach / _STEPS_IN_A_REACH, layers)
     vertices = np.stack([starts, ends], axis=1).reshape(-1, 3)
     west, east, south, north = planner.region
     places = np.clip(vertices[:, :2], (west, south), (east, north))

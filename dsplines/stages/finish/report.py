@@ -8,6 +8,7 @@ import numpy as np
 from dsplines.core.batch import PointSource
 from dsplines.core.jsonable import plain
 from dsplines.core.types import Floats
+from dsplines.readers.height_agreement import with_direction
 from dsplines.runtime.runner import Runner
 from dsplines.stages.finish.fitted import Fitted
 from dsplines.stages.finish.measure import residuals_at
@@ -70,4 +71,5 @@ def reported(
             columns = zip(source.covariates, trend.effects[..., item].T, strict=True)
             report[key] = {name: column.reshape(shape) for name, column in columns}
     sample = np.stack([survey.wrap(probes.x, sized.planner.region), probes.y, residuals], axis=1)
+    layers = with_direction(layers, source.columns.get("values", ()), source.crs, probes.z)
     return Fitted(model, wrapping, source.crs, layers, plain(report), sample[chosen[0]])

@@ -11,7 +11,7 @@ from dsplines.local.recipe import AdaptiveRecipe, Recipe
 from dsplines.runtime.shuffle import needs_merging
 from dsplines.runtime.workspace import BYTES_PER_POINT, Workspace
 from dsplines.spline.mesh import Mesh
-from dsplines.spline.segments import subdivide
+from dsplines.spline.segments import near, subdivide, widened
 from dsplines.stages.plan.adaptive_design import AdaptiveDesign
 from dsplines.stages.plan.cell_design import CellDesign
 from dsplines.stages.plan.design import Design
@@ -39,7 +39,9 @@ def _barriers_on(planner: Planner, mesh: Mesh) -> Floats | None:
     starts, ends = (
         np.stack(mesh.to_cells(*pair.T), axis=1) for pair in np.hsplit(planner.barriers, 2)
     )
-    return np.hstack(subdivide(starts, ends, np.hypot(*(ends - starts).T), 2 * BIN_CELLS)[:2])
+    x, y = mesh.to_cells(*np.reshape(widened(mesh.region), (2, 2)))
+    box, lengths = (x[0], x[1], y[0], y[1]), np.hypot(*(ends - starts).T)
+    return near(np.hstack(subdivide(starts, ends, lengths, 2 * BIN_CELLS, box)[:2]), box)
 
 
 def estimate_size(planner: Planner, workspace: Workspace) -> dict[str, Any]:

@@ -4,18 +4,34 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dsplines.core.batch import Batch, Mapped, PointSource, without
-from dsplines.core.crs import wrap
-from dsplines.core.types import Floats, Region
-from dsplines.errors import InputError, warn
+from dsplines.core.heights import reference_of
+from dsplines.core.types import Floats
+from dsplines.errors import warn
 from dsplines.options import settings
 
+if TYPE_CHECKING:
+    from dsplines.stages.plan.planner import Planner
+    from dsplines.vectors.shapes import Shapes
+
 GEOMETRY = tuple(setting.name for setting in settings.GEOMETRY)
+#: What would bring heights with no stated reference to the points', if it is not 1.
+_SLIPS = {
+    0.3048: "are in feet, and the points' in metres",
+    1 / 0.3048: "are in metres, and the points' in feet",
+    -1.0: "have the opposite sign to the points'",
+}
+#: A slip is pointed out if mending it would leave less than this share of the misses.
+_MENDED = 0.1
+#: Ground within this many units of 0 may well meet water at 0.
+_NEAR_ZERO = 1.0
+#: Heights are compared at this many vertices at most.
+_MOST_COMPARED = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +47,8 @@ class Additions:
     #: The lakes' edges, as `sort_edges` takes them, and each lake's height, or NaN.
     shores: Floats | None = None
     lake_heights: Floats | None = None
+    #: The geometry by option, until `placed` turns it into those arrays.
+    shapes: dict[str, Shapes] = field(default_factory=dict)
 
     @classmethod
     def read(cls, given: Mapping[str, Any], source: PointSource) -> Additions:
@@ -55,16 +73,9 @@ class Additions:
                     "from the nearest sites, so the surface meets the lines only as well as those "
                     "agree. Give them as rasters to make it exact."
                 )
-            shapes = Shapes(option, given[option], source.crs, None, storage_options)
-            if option == "flatten":
-                found["shores"], found["lake_heights"] = shapes.polygons(merge=False)
-            elif option == "barriers":
-                found[option] = shapes.lines()[:, [0, 1, 3, 4]]
-            elif np.isnan(found.setdefault(option, shapes.lines())).any():
-                raise InputError(
-                    "breaklines must have heights, as 3-D lines or in a column named z, and some "
-                    "have none. For cliffs and faults with no heights, use barriers=."
-                )
+            heights = reference_of(source.crs, source.layers)
+            shapes = Shapes(option, given[option], source.crs, storage_options, heights)
+            found.setdefault("shapes", {})[option] = shapes
         return cls(**found)
 
     @property
@@ -88,8 +99,8 @@ class Additions:
     def digest(self) -> str | None:
         """Changes with the geometry and the rasters; None if a change might not show."""
         content = hashlib.sha256()
-        for array in self.breaklines, self.barriers, self.shores, self.lake_heights:
-            content.update(b"-" if array is None else array.tobytes() + b"+")
+        for option in GEOMETRY:
+            content.update(self.shapes[option].digest if option in self.shapes else b"-")
         for raster in self.rasters:
             if not (stamp := raster.stamp):
                 return None
@@ -110,29 +121,59 @@ class Additions:
             covariates=(*source.covariates, *(raster.name for raster in self.rasters)),
         )
 
-    def placed(self, region: Region, geographic: bool) -> Additions:
-        """Write longitudes as a region does, and warn of geometry that misses it."""
-        moved: dict[str, Any] = {}
-        for name, option in zip(("breaklines", "barriers", "shores"), GEOMETRY, strict=True):
-            if (rows := getattr(self, name)) is None:
-                continue
-            moved[name] = rows = rows.copy()
-            second = 3 if name == "breaklines" else 2
-            x, y = rows[:, 0 : second + 1 : second], rows[:, 1 : second + 2 : second]
-            if geographic:
-                x[:] = wrap(x, (region[0] + region[1]) / 2)
-            if (
-                x.min() > region[1]
-                or x.max() < region[0]
-                or y.min() > region[3]
-                or y.max() < region[2]
-            ):
-                warn(
-                    f"All of {option}= lies outside the region: it spans x {x.min():.10g} to "
-                    f"{x.max():.10g} and y {y.min():.10g} to {y.max():.10g}. Check that it and "
-                    "the points state their CRS."
+    def placed(self, planner: Planner) -> Additions:
+        """Put the geometry in a planner's region, and warn of heights that look mistaken."""
+        found: dict[str, Any] = {}
+        for option, shapes in self.shapes.items():
+            if option == "flatten":
+                rows, levels = shapes.polygons(False, planner.region)
+                vertices = np.c_[rows[:, :2], levels[rows[:, 4].astype(np.int64)]]
+                arrays = {"shores": rows, "lake_heights": levels}
+            else:
+                rows = shapes.lines(planner.region)
+                vertices = np.concatenate(
+                    [rows[:, :3], (rows[:, :3] + rows[:, 3:]) / 2, rows[:, 3:]]
                 )
-        return replace(self, **moved)
+                arrays = {option: rows[:, [0, 1, 3, 4]] if option == "barriers" else rows}
+            found |= arrays if len(rows) else {}
+            if option != "barriers":
+                _compare_with_ground(option, vertices, shapes.has_zeros, planner)
+        return replace(self, **found, shapes={})
+
+
+def _compare_with_ground(option: str, vertices: Floats, has_zeros: bool, planner: Planner) -> None:
+    """Warn where the nearest points show a slip that no stated reference could."""
+    from scipy.spatial import KDTree
+
+    vertices, sites = vertices[np.isfinite(vertices[:, 2])], planner.sample.points
+    sites = sites.subset(
+        sites.layer_numbers < len(planner.survey.layer_counts) // planner.survey.variables
+    )
+    if not (len(vertices) and sites.rows):
+        return
+    vertices = vertices[:: 1 + len(vertices) // _MOST_COMPARED]
+    places = np.c_[planner.survey.wrap(sites.x, planner.region), sites.y]
+    among = ((vertices[:, :2] >= places.min(axis=0)) & (vertices[:, :2] <= places.max(axis=0))).all(
+        1
+    )
+    if not among.any():
+        return
+    z, ground = vertices[among, 2], sites.z[KDTree(places).query(vertices[among, :2])[1]]
+    if has_zeros and (z == 0).any():
+        low, high = np.quantile(abs(ground[z == 0]), (0.1, 0.9))
+        if low > max(_NEAR_ZERO, high - low):
+            warn(
+                f"Shapes in {option}= are at height 0, but the points beside them are at about "
+                f"{np.median(ground[z == 0]):.4g}. If 0 stands for no height, make them 2-D; a "
+                "column named z confirms it."
+            )
+    for factor, slip in _SLIPS.items():
+        if np.median(abs(z * factor - ground)) < _MENDED * np.median(abs(z - ground)):
+            warn(
+                f"The heights in {option}= are about {np.median(z):.4g}, and the points beside "
+                f"them {np.median(ground):.4g}. If they {slip}, convert them, or give both a "
+                "vertical CRS."
+            )
 
 
 @dataclass(frozen=True, eq=False)

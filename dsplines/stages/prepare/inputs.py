@@ -11,6 +11,7 @@ from dsplines.core.types import Region
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import ReadOptions, open_points
 from dsplines.runtime.runner import Runner
+from dsplines.spline.segments import widened
 from dsplines.stages.prepare.additions import GEOMETRY, Additions
 
 Opened = tuple[PointSource, FitOptions, ReadOptions, Additions]
@@ -40,9 +41,7 @@ def informing(region: Region | None) -> Region | None:
     """The area whose points may inform a region: as much again on every side."""
     if region is None or region[0] > region[1]:
         return None
-    west, east, south, north = region
-    margin = max(east - west, north - south)
-    return west - margin, east + margin, south - margin, north + margin
+    return widened(region)
 
 
 def open_input(
