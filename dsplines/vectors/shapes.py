@@ -18,7 +18,7 @@ from dsplines.readers.columns.names import length_in, plain_name
 from dsplines.readers.height_agreement import assumed_heights, is_assumed
 from dsplines.spline.segments import near, subdivide, widened
 from dsplines.storage.location import Location
-from dsplines.vectors.sphere import copies, turned, unwrapped, window_in
+from dsplines.vectors.sphere import copies, torn, turned, unwrapped, window_in
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -161,8 +161,9 @@ class Shapes:
         assert self._own is not None and self._crs is not None
         west, south, east, north = self._shapely.total_bounds(self.shapes)
         box = window_in(self._own, self._crs, region) or widened((west, east, south, north))
+        size = min(max(box[1] - box[0], box[3] - box[2]), max(east - west, north - south))
         # A power of two seldom changes when an update widens the region.
-        return box, 2.0 ** math.floor(math.log2(max(box[1] - box[0], box[3] - box[2]) * _BENDING))
+        return box, 2.0 ** math.floor(math.log2(size * _BENDING))
 
     def _check_reach(self, places: Floats, region: Region) -> None:
         """Warn if all these rows of x and y miss the region, and refuse absurd ones."""
@@ -218,9 +219,10 @@ class Shapes:
         rows = self._rows
         if self._own is not None:
             box, longest = self._window(region)
-            rows = turned(rows, box, (0, 3)) if self._in_degrees else rows
+            rows = turned(rows, box) if self._in_degrees else rows
             # A breakline is straight between its surveyed vertices, so it is cut only to clip it.
-            longest /= 2 * _BENDING if self._option == "breaklines" else 1
+            if self._option == "breaklines":
+                longest = max(box[1] - box[0], box[3] - box[2]) / 2
             starts, ends = np.hsplit(rows, 2)
             lengths = np.hypot(*(ends - starts)[:, :2].T)
             starts, ends, _ = subdivide(starts, ends, lengths, longest, box)
@@ -229,7 +231,7 @@ class Shapes:
         if self._crs is not None and self._crs.is_geographic:
             if self._own is not None:
                 rows[:, 3] = wrap(rows[:, 3], rows[:, 0])
-            rows = turned(rows, region, (0, 3))
+            rows = torn(turned(rows, region), (region[0] + region[1]) / 2)
         self._check_reach(rows.reshape(-1, 3)[:, :2], region)
         return rows
 
@@ -326,7 +328,9 @@ class Shapes:
         shapes = shapely.make_valid(shapes)
         if self._in_degrees and box[1] - box[0] > 359:
             is_cut = is_cut[owners] | np.isin(numbers[owners], self._wide(self.shapes))
-            shapes[is_cut] = shapely.buffer(shapes[is_cut], _SLIT * (region[1] - region[0]), 1)
+            shapes[is_cut] = shapely.buffer(
+                shapes[is_cut], _SLIT * (region[1] - region[0]), quad_segs=1
+            )
         shapes, parts = self._areas(shapes)
         return shapes, numbers[owners][parts]
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from dsplines.core.crs import LONGITUDE_LATITUDE, transformer, wrap
 from dsplines.core.types import Floats, Integers, Region
-from dsplines.spline.segments import widened
+from dsplines.spline.segments import shares_within, widened
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
 #: A region's outline in another CRS is found from this many places along each side.
 _LATTICE = 65
+#: In degrees, and just short, so that no rounding takes a place to the other side of the map.
+_HALF_TURN = 180 - 1e-9
 #: EPSG's codes for the parameters that give a projection's central meridian.
 _MERIDIANS = ("8802", "8812", "8822", "8833")
 
@@ -50,13 +52,22 @@ def copies(wests: Floats, easts: Floats, region: Region) -> tuple[Integers, Floa
     return numbers, 360 * turns + 0.0
 
 
-def turned(segments: Floats, region: Region, columns: tuple[int, int]) -> Floats:
-    """Write the longitudes in two columns of segments as a region does."""
-    x = segments[:, columns]
+def turned(segments: Floats, region: Region) -> Floats:
+    """Write the longitudes in rows of the x, y and z of both ends as a region does."""
+    x = segments[:, ::3]
     numbers, shifts = copies(x.min(axis=1), x.max(axis=1), region)
     segments = segments[numbers]
-    segments[:, columns] += shifts[:, None]
+    segments[:, ::3] += shifts[:, None]
     return segments
+
+
+def torn(segments: Floats, meridian: float) -> Floats:
+    """End such segments opposite a meridian. A model would put an end beyond on the other side."""
+    starts, ends = np.hsplit(segments, 2)
+    box = meridian - _HALF_TURN, meridian + _HALF_TURN, -np.inf, np.inf
+    enter, leave = shares_within(starts, ends, box)
+    cut = [starts * (1 - share[:, None]) + ends * share[:, None] for share in (enter, leave)]
+    return np.asarray(np.hstack(cut)[enter < leave])
 
 
 def window_in(own: CRS, crs: CRS, region: Region) -> Region | None:
@@ -81,14 +92,15 @@ def window_in(own: CRS, crs: CRS, region: Region) -> Region | None:
         return _around(x, y) if is_sure and len(x) else None
     # A map of the world is torn opposite its central meridian, so shapes must be cut there too.
     meridian = (west + east) / 2 if crs.is_geographic else _central_meridian(crs)
+    least, most = meridian - _HALF_TURN, meridian + _HALF_TURN
     if not (is_sure and len(x)):
-        return meridian - 180, meridian + 180, -90, 90
+        return least, most, -90, 90
     west, east, south, north = _around(wrap(x, meridian), y)
     for pole in -90, 90:
         u, v = transformer(LONGITUDE_LATITUDE, crs).transform(meridian, pole)
         if box[0] <= u <= box[1] and box[2] <= v <= box[3]:
             west, east, south, north = -np.inf, np.inf, min(south, pole), max(north, pole)
-    return max(west, meridian - 180), min(east, meridian + 180), max(south, -90), min(north, 90)
+    return max(west, least), min(east, most), max(south, -90), min(north, 90)
 
 
 def _around(x: Floats, y: Floats) -> Region:

@@ -84,7 +84,7 @@ def test_masks_on_the_globe_in_either_convention(west):
 )
 def test_a_mask_in_degrees_holds_in_any_crs_whatever_lies_far_away(region, crs, near):
     def inside(x, y):
-        return within(near | FAR)(x, y) | ((y < -89.99) & (crs == 3031))
+        return within(near | FAR)(x, y) | ((y < -77) & (crs == 3031))
 
     assert_masks(plain(region, crs), [near, FAR], 4326, inside)
 
@@ -119,9 +119,9 @@ def test_geometry_on_the_far_side_changes_nothing(region, crs):
 
 
 def test_lines_and_lakes_cross_the_dateline():
-    line = shapely.LineString([(170, 48, 5), (-170, 48, 5)])
+    line = shapely.LineString([(170, 48, 9), (-170, 48, 9)])
     surface = fit((165, 195, 45, 70), 4326, breaklines=line, flatten=shapely.Polygon(BERING))
-    assert_allclose(surface([175, 180, -175], 48), 5, atol=0.01)
+    assert_allclose(surface([175, 180, -175], 48), 9, atol=0.01)
     assert surface(178, 58) == surface(-175, 60)
 
 

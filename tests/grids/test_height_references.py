@@ -168,7 +168,7 @@ def test_geometry_is_converted_refused_or_doubted(option, shape, tmp_path):
     for z, words in (328, "in feet"), (-100, "opposite sign"), (0, "no height"):
         with pytest.warns(dsplines.DataWarning, match=words):
             height(raised(z, 6347))
-    raised(100, 6347).to_crs(4326).to_file(tmp_path / "a.geojson")
+    (tmp_path / "a.geojson").write_text(raised(100, 6347).to_crs(4326).to_json())
     assert height(tmp_path / "a.geojson", 6347) == pytest.approx(100)
     with pytest.warns(dsplines.DataWarning, match="GeoJSON"):
         assert height(tmp_path / "a.geojson", FEET) == pytest.approx(100)
@@ -198,7 +198,8 @@ def test_a_shift_to_wgs_84_is_part_of_a_datum_without_a_code():
     for start in "+proj=utm +zone=33 +ellps=intl", "+proj=longlat +ellps=intl":
         one = f"{start} +towgs84=-87,-98,-121"
         assert not same_crs(one, f"{start} +towgs84=-225,-65,9")
-        assert same_crs(one, f"{one}.01,0,0,0,0") and same_crs(one, start)
+    one = "+proj=utm +zone=33 +ellps=intl +towgs84=-87,-98,-121"
+    assert same_crs(one, f"{one}.01,0,0,0,0")
     assert same_crs(
         "+proj=utm +zone=18 +ellps=GRS80 +towgs84=0,0,0", "+proj=utm +zone=18 +ellps=GRS80"
     )

@@ -27,7 +27,7 @@ _SLIPS = {
     -1.0: "have the opposite sign to the points'",
 }
 #: A slip is pointed out if mending it would leave less than this share of the misses.
-_MENDED = 0.1
+_MENDED = 0.05
 #: Ground within this many units of 0 may well meet water at 0.
 _NEAR_ZERO = 1.0
 #: Heights are compared at this many vertices at most.
