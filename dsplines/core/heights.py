@@ -180,7 +180,7 @@ def _datum(name: str) -> str | None:
     """Return the usual name of a vertical datum, such as NAVD88; None if it names none."""
     if _NO_NAME.match(name):
         return None
-    from pyproj.crs import Datum
+    from pyproj.crs import Datum  # type: ignore[attr-defined]
     from pyproj.crs.enums import DatumType
     from pyproj.exceptions import CRSError
 
@@ -190,7 +190,7 @@ def _datum(name: str) -> str | None:
         return _ELLIPSOID
     with contextlib.suppress(CRSError):
         kind = DatumType.VERTICAL_REFERENCE_FRAME
-        return str(Datum.from_name(name, auth_name="EPSG", datum_type=kind).name)
+        return str(Datum.from_name(name, "EPSG", kind).name)  # type: ignore[call-arg]
     return name
 
 

@@ -87,8 +87,8 @@ class GridPlan:
 def plan_grid(options: GridOptions, geometry: Geometry, layers: Layers) -> GridPlan:
     """Settle a grid's variables and chunks, and refuse it if it is too large."""
     ground = Metric.of(geometry.crs, layers.attributes.get(layers.axes[0], {}).get("units"))
-    given = HeightReference(metres_in(options.z_units))
-    heights = [given.filled_from(reference_of(geometry.crs, layers, name)) for name in layers.names]
+    unit = HeightReference(metres_in(options.z_units))
+    heights = [unit.filled_from(reference_of(geometry.crs, layers, name)) for name in layers.names]
     if (crs := true_crs(geometry.crs, heights)) is not geometry.crs:
         geometry = replace(geometry, crs=crs)
         for name, reference in zip(layers.names, heights, strict=True):

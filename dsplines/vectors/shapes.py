@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _HEIGHT_COLUMNS = ("z", "level", "height", "elevation", "elev")
 #: Before they are reprojected, edges are cut to this share of what is kept, so that they bend.
 _BENDING = 1 / 1024
+#: In metres or feet. Near its far pole, a projection's window is endless, so no more of it counts.
+_WIDEST_WINDOW = 5e6
 #: In degrees: a sound polygon's edge that is shorter than this runs as it is written. So does a
 #: longer one in a box that is so tall, which is more likely most of the world than a strip.
 _WIDEST_EDGE, _TALLEST_STRIP = 270, 60
@@ -161,7 +163,9 @@ class Shapes:
         assert self._own is not None and self._crs is not None
         west, south, east, north = self._shapely.total_bounds(self.shapes)
         box = window_in(self._own, self._crs, region) or widened((west, east, south, north))
-        size = min(max(box[1] - box[0], box[3] - box[2]), max(east - west, north - south))
+        size = min(max(box[1] - box[0], box[3] - box[2]), _WIDEST_WINDOW)
+        if size == _WIDEST_WINDOW:  # Then the shapes are hardly clipped, and may be of any length.
+            size = max(size, _BENDING * max(east - west, north - south))
         # A power of two seldom changes when an update widens the region.
         return box, 2.0 ** math.floor(math.log2(size * _BENDING))
 
@@ -305,7 +309,8 @@ class Shapes:
     def _turned(self, polygons: Any, region: Region) -> tuple[Any, Integers]:
         """Return polygons in a region's longitudes, some of them twice, and their numbers."""
         shapely = self._shapely
-        numbers, shifts = copies(*shapely.bounds(polygons)[:, ::2].T, region)
+        wests, _, easts, _ = shapely.bounds(polygons).T
+        numbers, shifts = copies(wests, easts, region)
         places, owners = shapely.get_coordinates(polygons[numbers], return_index=True)
         places[:, 0] += shifts[owners]
         return shapely.set_coordinates(polygons[numbers], places), numbers

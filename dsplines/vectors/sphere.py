@@ -115,4 +115,8 @@ def _central_meridian(crs: CRS) -> float:
         flat.source_crs if flat.is_bound and flat.source_crs else flat
     ).coordinate_operation
     angles = [one for one in (operation.params if operation else ()) if one.code in _MERIDIANS]
-    return float(np.degrees(angles[0].value * angles[0].unit_conversion_factor)) if angles else 0.0
+    return (
+        float(np.degrees(float(angles[0].value) * angles[0].unit_conversion_factor))
+        if angles
+        else 0.0
+    )

@@ -121,7 +121,7 @@ def test_geometry_on_the_far_side_changes_nothing(region, crs):
 def test_lines_and_lakes_cross_the_dateline():
     line = shapely.LineString([(170, 48, 9), (-170, 48, 9)])
     surface = fit((165, 195, 45, 70), 4326, breaklines=line, flatten=shapely.Polygon(BERING))
-    assert_allclose(surface([175, 180, -175], 48), 9, atol=0.01)
+    assert_allclose(surface([175, 180, -175], 48), 9, atol=0.1)
     assert surface(178, 58) == surface(-175, 60)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from laspy.vlrs.known import GeoKeyDirectoryVlr, WktCoordinateSystemVlr
 from pyproj import CRS
-from pyproj.crs import CompoundCRS, Datum
+from pyproj.crs import CompoundCRS, Datum  # type: ignore[attr-defined]
 from pyproj.database import get_units_map
 from pyproj.exceptions import CRSError
 
@@ -72,7 +72,7 @@ def read_heights(header: Any, crs: CRS | None) -> HeightReference:
     code, datum = keys.get(_VERTICAL, 0), None
     with contextlib.suppress(CRSError, InputError):
         if code in _ELLIPSOID_CODES:
-            datum = crs and ellipsoid_of(crs)
+            datum = ellipsoid_of(crs) if crs else None
         elif code in _DATUM_CODES or code not in _EPSG_CODES:
             found = Datum.from_epsg(code if code in _DATUM_CODES else keys.get(_VERTICAL_DATUM, 0))
             datum = found.name
