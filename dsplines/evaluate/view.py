@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dsplines.core.crs import Metric, height_units, is_rotated, same_crs, transformer
+from dsplines.core.crs import is_rotated, same_crs, transformer
 from dsplines.core.evaluation import uncertainty_of
+from dsplines.core.heights import (
+    HeightReference,
+    crs_reference,
+    labelled,
+    likely_metres,
+    reference_of,
+)
 from dsplines.core.layers import Layers
 from dsplines.core.types import Evaluator, Floats, Region
 from dsplines.errors import InputError, warn
@@ -21,6 +28,7 @@ from dsplines.options.grid_options import HULL, GridOptions
 from dsplines.rasters.covariates import RasterCovariate, in_order
 from dsplines.spline.polygons import sort_edges
 from dsplines.spline.segments import Segments, subdivide
+from dsplines.vectors.sphere import copies, unwrapped
 from dsplines.wrappers.bounds import NO_LIMITS, Bounded, for_each_variable
 from dsplines.wrappers.reprojected import Reprojected
 from dsplines.wrappers.step import Covariate
@@ -93,11 +101,16 @@ def settle_grid(
     placing = _on_covariate(options, rasters[0].geometry, crs) if rasters else options
     geometry = place_grid(placing, region, crs, layers, parts.natural_spacing, storage_options)
 
-    heights = None
     reprojects = crs is not None and geometry.crs is not None and not same_crs(crs, geometry.crs)
     if crs is not None and geometry.crs is not None and reprojects:
         evaluator = Reprojected(evaluator, geometry.crs.srs, crs.srs)
-        heights = height_units(crs) or (None if crs.is_geographic else Metric.of(crs).units)
+        # The other CRS places the nodes, and says nothing of the surface's heights.
+        if crs_reference(geometry.crs) not in (HeightReference(), reference_of(crs, layers)):
+            geometry = replace(geometry, crs=geometry.crs.to_2d())
+        likely = HeightReference(None if crs.is_geographic else likely_metres(crs))
+        for name in layers.names:
+            heights = reference_of(crs, layers, name).filled_from(likely)
+            layers = labelled(layers, name, heights, None)
         # The attributes of the surface's own axes would be false of these.
         kept = {name: value for name, value in layers.attributes.items() if name not in layers.axes}
         layers = replace(layers, attributes=kept)
@@ -109,7 +122,7 @@ def settle_grid(
     if any(pair != NO_LIMITS for pair in limits):
         evaluator = Bounded(evaluator, tuple(limits), math.prod(layers.shape))
 
-    plan = plan_grid(options, geometry, layers, heights)
+    plan = plan_grid(options, geometry, layers)
     needs_uncertainty = any(variable.quantity.needs_uncertainty for variable in plan.variables)
     if needs_uncertainty and not uncertainty_of(evaluator):
         raise InputError(NO_UNCERTAINTY)
@@ -224,8 +237,8 @@ def _mask(
         from dsplines.vectors.shapes import Shapes
 
         # Geometry that states no CRS is in the grid's.
-        shapes = Shapes("mask", given, geometry.crs, geometry.region, storage_options)
-        return sort_edges(shapes.polygons(merge=True)[0])
+        shapes = Shapes("mask", given, geometry.crs, storage_options)
+        return sort_edges(shapes.polygons(True, geometry.region)[0])
     if parts.hull is None:
         raise InputError("This spline keeps no data sites, so it has no hull. Give mask= polygons.")
     corners = parts.hull()
@@ -234,4 +247,11 @@ def _mask(
         # Straight edges bend in another CRS.
         corners = subdivide(corners, np.roll(corners, -1, 0), np.full(len(corners), 32.0), 1.0)[0]
         corners = np.c_[transformer(crs, geometry.crs).transform(*corners.T)]
-    return sort_edges(np.c_[corners, np.roll(corners, -1, 0), np.zeros(len(corners))])
+    rings = [np.concatenate([corners, corners[:1]])]
+    if geometry.crs is not None and geometry.crs.is_geographic:
+        is_moved = crs is not None and not same_crs(crs, geometry.crs)
+        ring = unwrapped(rings[0]) if is_moved else rings[0]
+        shifts = copies(ring[:, :1].min(axis=0), ring[:, :1].max(axis=0), geometry.region)[1]
+        rings = [ring + np.array([shift, 0]) for shift in shifts]
+    edges = np.concatenate([np.c_[ring[:-1], ring[1:]] for ring in rings])
+    return sort_edges(np.c_[edges, np.zeros(len(edges))])

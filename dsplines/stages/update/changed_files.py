@@ -17,6 +17,7 @@ import numpy as np
 
 from dsplines.core.batch import Batch, Mapped, Piece, PointSource
 from dsplines.core.crs import same_crs
+from dsplines.core.heights import reference_of
 from dsplines.core.layers import Layers
 from dsplines.core.types import Booleans, Floats, Integers
 from dsplines.errors import ignoring_warnings, warn
@@ -152,6 +153,10 @@ class Update:
         ]
         if ours.names != theirs.names or kinds[0] != kinds[1] or units[0] != units[1]:
             raise CannotUpdateError("a new input has other variables, units or dimensions")
+        for name in ours.names:
+            new, old = reference_of(source.crs, ours, name), reference_of(stored.crs, theirs, name)
+            if not new.agrees_with(old) or (new.datum and not old.datum):
+                raise CannotUpdateError("a new input's heights have another reference")
 
     def _join_layers(self, difference: Difference, fresh: PointSource | None) -> Layers:
         """The earlier labels, less those that only outdated files had, and the new ones."""
