@@ -28,7 +28,7 @@ from dsplines.options.grid_options import HULL, GridOptions
 from dsplines.rasters.covariates import RasterCovariate, in_order
 from dsplines.spline.polygons import sort_edges
 from dsplines.spline.segments import Segments, subdivide
-from dsplines.vectors.sphere import copies, unwrapped
+from dsplines.vectors import sphere
 from dsplines.wrappers.bounds import NO_LIMITS, Bounded, for_each_variable
 from dsplines.wrappers.reprojected import Reprojected
 from dsplines.wrappers.step import Covariate
@@ -250,8 +250,8 @@ def _mask(
     rings = [np.concatenate([corners, corners[:1]])]
     if geometry.crs is not None and geometry.crs.is_geographic:
         is_moved = crs is not None and not same_crs(crs, geometry.crs)
-        ring = unwrapped(rings[0]) if is_moved else rings[0]
-        shifts = copies(ring[:, :1].min(axis=0), ring[:, :1].max(axis=0), geometry.region)[1]
+        ring = sphere.unwrapped(rings[0]) if is_moved else rings[0]
+        shifts = sphere.copies(ring[:, :1].min(axis=0), ring[:, :1].max(axis=0), geometry.region)[1]
         rings = [ring + np.array([shift, 0]) for shift in shifts]
     edges = np.concatenate([np.c_[ring[:-1], ring[1:]] for ring in rings])
     return sort_edges(np.c_[edges, np.zeros(len(edges))])

@@ -224,7 +224,7 @@ def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
         len(layers.names),
         "",
         tallies,
-        float(min(written) + max(written)) / 2,
+        written_middle=float(min(written) + max(written)) / 2,
     )
 
 
