@@ -157,5 +157,6 @@ def test_values_in_different_units_are_not_mixed(tmp_path):
     for name, header in {"a": "Depth (m)", "b": "depth_metres", "c": "Depth [ft]"}.items():
         (tmp_path / f"{name}.csv").write_text(f"x,y,{header}\n1,2,3\n")
     assert read(tmp_path / "[ab].csv").source.layers.attributes == {"z": {"units": "m"}}
-    with pytest.raises(InputError, match=r"a\.csv and .*c\.csv give z in .*, m and ft"):
-        read(tmp_path)
+    result = read(tmp_path)
+    assert [z for _, _, z in result.points] == [3, 3, 3 * 0.3048]
+    assert result.source.layers.attributes == {"z": {"units": "m"}}
