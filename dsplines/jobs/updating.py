@@ -15,6 +15,7 @@ from dsplines.core.types import Floats
 from dsplines.errors import collecting_warnings, warn
 from dsplines.options.fit_options import FitOptions
 from dsplines.readers import Entry
+from dsplines.readers.height_agreement import mixed_classes
 from dsplines.runtime.runner import Runner
 from dsplines.runtime.scratch import check_shared, scratch_space
 from dsplines.runtime.workspace import Workspace
@@ -24,7 +25,7 @@ from dsplines.stages.finish.report import reported
 from dsplines.stages.fit_points import Result, fit_plan, plan_fit
 from dsplines.stages.levels.block_tables import BlockTables
 from dsplines.stages.prepare.additions import Additions
-from dsplines.stages.prepare.inputs import open_input, split_covariates
+from dsplines.stages.prepare.inputs import open_input, read_options, split_covariates
 from dsplines.stages.prepare.sample import SIZE
 from dsplines.stages.update.changed_files import REVISION, CannotUpdateError, Stored, Update
 from dsplines.stages.update.manifest import Difference, tally_of
@@ -137,6 +138,9 @@ def update_store(store: Location, scratch: Location | None, request: Request) ->
         rasters = split_covariates(request.reading.get("covariates"))[1]
         additions = Additions.read({**request.reading, "covariates": rasters}, source)
         sized = update.size_up(request.shaping, additions).checked(False, store, scratch, workspace)
+        classes, values = sized.planner.survey.classes, source.columns.get("values", ())
+        for doubt in mixed_classes(classes, read_options(request.reading), values):
+            warn(doubt)
         plan = plan_fit(sized.planner, source, sized.additions, workspace, True, update)
         result = fit_plan(plan, BlockTables(workspace, store, keep_all=True), update)
 

@@ -108,3 +108,31 @@ def test_a_warning_about_geometry_is_in_the_report():
         far = shapely.LineString([(500, 0), (500, 50)])
         surface = dsplines.fit(tile(0, np.random.default_rng(0)), barriers=far)
     assert surface.report["warnings"] == [str(each.message) for each in caught]
+
+
+def test_a_new_tile_s_trees_datum_and_unit_are_checked_against_the_others():
+    import laspy
+    import pyproj
+
+    def deliver(number, crs, trees=0, metres=1.0):
+        header = laspy.LasHeader(point_format=6, version="1.4")
+        header.scales, header.offsets = [0.001] * 3, [500_000, 4_500_000, 0]
+        header.add_crs(pyproj.CRS(crs))
+        x, y, _ = tile(number, np.random.default_rng(number)).to_numpy().T + header.offsets[:, None]
+        cloud = laspy.LasData(header)
+        cloud.x, cloud.y, cloud.z = x, y, np.full(len(x), 30 / metres)
+        cloud.classification = np.where(np.arange(len(x)) < trees, 5, 2)
+        cloud.write(f"in/{number}.las")
+
+    job = {"inputs": ["in"], "fit": {"store": "model.zarr", "method": "polynomial"}}
+    deliver(0, "EPSG:26918+5703")
+    dsplines.run(job)
+    deliver(1, "EPSG:26918+8228", metres=0.3048)
+    dsplines.run(job)
+    assert dsplines.open("model.zarr")(500_150, 4_500_050) == pytest.approx(30, abs=0.01)
+    deliver(2, "EPSG:26918+3855")
+    with pytest.raises(dsplines.InputError, match="datum"):
+        dsplines.run(job)
+    deliver(2, "EPSG:26918+5703", trees=400)
+    with pytest.warns(dsplines.DataWarning, match="27% are not ground"):
+        dsplines.run(job)

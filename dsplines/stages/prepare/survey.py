@@ -79,6 +79,8 @@ class Tally(NamedTuple):
     dropped: dict[str, int]
     #: Pairs of a layer's number and its count of points.
     layers: list[Any]
+    #: Likewise for LAS classes. Release 2.0 noted none.
+    classes: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)
@@ -185,29 +187,24 @@ def survey(
         run = runner.map if scratch is None else runner.recorded
         results = run(name, task, enumerate(source.pieces))
     pieces: list[Piece | Batch] = []
-    classes: Counter[int] = Counter()
     for number, result in enumerate(results):
-        classes.update(dict(result["classes"]))
         if result["notes"] is not None:
             pieces += [kept(note, scratch) for note in result["notes"]]
         elif result["layers"]:
             pieces += source.pieces[number : number + 1]
     digest = hashlib.sha1("".join(result["digest"] for result in results).encode()).hexdigest()
     tallies = [Tally(*(result[name] for name in Tally._fields)) for result in results]
-    return replace(
-        add_up(tallies, source.layers, geographic),
-        pieces=pieces,
-        classes=dict(classes),
-        digest=digest,
-    )
+    return replace(add_up(tallies, source.layers, geographic), pieces=pieces, digest=digest)
 
 
 def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
     """Return the survey, without pieces, of the points behind some tallies."""
     dropped: Counter[str] = Counter()
+    classes: Counter[int] = Counter()
     counts = np.zeros(layers.count, np.int64)
     for tally in tallies:
         dropped.update(tally.dropped)
+        classes.update(dict(tally.classes))
         for layer, count in tally.layers:
             counts[layer] += count
     extremes = [each for tally in tallies for each in tally.extremes]
@@ -217,7 +214,7 @@ def add_up(tallies: list[Tally], layers: Layers, geographic: bool) -> Survey:
         [],
         int(counts.sum()),
         dict(dropped),
-        {},
+        dict(classes),
         bounds,
         geographic,
         counts,

@@ -30,15 +30,17 @@ def manifest_of(
         extremes = np.array([rows for part in parts for rows in part.extremes])
         dropped: Counter[str] = Counter()
         layers: Counter[int] = Counter()
+        classes: Counter[int] = Counter()
         for part in parts:
             dropped.update(part.dropped)
             layers.update(dict(part.layers))
+            classes.update(dict(part.classes))
         merged = (
             [np.c_[extremes[..., 0].min(0), extremes[..., 1].max(0)].tolist()]
             if len(extremes)
             else []
         )
-        tally = Tally(merged, dict(dropped), sorted(layers.items()))
+        tally = Tally(merged, dict(dropped), sorted(layers.items()), sorted(classes.items()))
         manifest[str(entry.location)] = {"bytes": entry.size, "stamp": entry.stamp, "tally": tally}
     return manifest
 
