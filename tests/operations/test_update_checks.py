@@ -118,7 +118,7 @@ def test_a_new_tile_s_trees_datum_and_unit_are_checked_against_the_others():
         header = laspy.LasHeader(point_format=6, version="1.4")
         header.scales, header.offsets = [0.001] * 3, [500_000, 4_500_000, 0]
         header.add_crs(pyproj.CRS(crs))
-        x, y, _ = tile(number, np.random.default_rng(number)).to_numpy().T + header.offsets[:, None]
+        x, y, _ = tile(number, np.random.default_rng(number)).to_numpy().T + np.c_[header.offsets]
         cloud = laspy.LasData(header)
         cloud.x, cloud.y, cloud.z = x, y, np.full(len(x), 30 / metres)
         cloud.classification = np.where(np.arange(len(x)) < trees, 5, 2)

@@ -82,6 +82,6 @@ def test_stamps_cover_sidecars_and_are_empty_where_they_show_nothing(tmp_path, m
     assert fingerprint(list_inputs([f"{tmp_path}/*"])[0], ReadOptions()) not in (before, "")
     assert names([f"{tmp_path}/*"]) == ["a.csv"]
     fsspec.filesystem("memory").pipe(f"/{tmp_path.name}/a.zarr/zarr.json", b"{}")
-    monkeypatch.setattr(listing, "_STAMP_KEYS", ("ETag",))
+    monkeypatch.setattr(listing, "change_keys", lambda details: ("ETag",))
     (entry,), _ = list_inputs([f"memory://{tmp_path.name}/a.zarr"])
     assert entry.is_store and entry.stamp == fingerprint([entry], ReadOptions()) == ""

@@ -17,13 +17,14 @@ from dsplines.core.types import Floats
 from dsplines.local.adaptive import models
 from dsplines.local.adaptive.kriging import SCORE, X, Y
 from dsplines.local.adaptive.models import NOISINESS, STRETCH_COSINE, STRETCH_SINE, TEMPER, Trial
-from dsplines.local.adaptive.readings import RELIEF, SPACING, UNMERGED, Readings
+from dsplines.local.adaptive.readings import MOST_FILLED, RELIEF, SPACING, Readings
 
 #: In cells: the distance between nodes, and those within which a patch pools them. Detail is local,
 #: but noise is a trait of the survey, so a node that finds little else counts farther.
 STEP, _DETAIL_CELLS, POOL_CELLS = 3, 6, 9
-#: A node comes to be such a one between these values of its NOISINESS.
-_NOISY = 0.5, 2.5
+#: A node comes to be such a one between these values of its NOISINESS, and of its sites' FILLED.
+#: Among means of many points, what looks like noise is detail that they have blurred.
+_NOISY, _UNFILLED = (0.5, 2.5), (1.0, 0.3)
 
 #: Each variogram's power, rounding, and nugget over its detail, in sets of eight. Each set ends
 #: with three that lead on to the next, which is smoother or noisier.
@@ -162,7 +163,7 @@ def score(trial: Trial, pool: Pool, near: int, count: int, share: float, node: F
     summary = trial.readings.summary
     _score_variograms(trial, pool, count, node)
     _take_mean(pool, node)
-    noisy = ramp(pool.parameters[NOISINESS], _NOISY) * summary[UNMERGED]
+    noisy = ramp(pool.parameters[NOISINESS], _NOISY) * ramp(summary[MOST_FILLED], _UNFILLED)
     node[_REACH] = (_DETAIL_CELLS + (POOL_CELLS - _DETAIL_CELLS) * noisy) ** 2
     _score_directions(trial, pool, near, count, node)
     # Nodes that are close, for the spacing of the sites, share them, and so count less.

@@ -15,7 +15,15 @@ from dsplines.local.adaptive.kriging import CONSTANT, NUGGET, SCORE, SILL, Ensem
 from dsplines.local.adaptive.models import TEMPER, Trial
 from dsplines.local.adaptive.neighbours import Domain
 from dsplines.local.adaptive.nodes import Pool
-from dsplines.local.adaptive.readings import HIGH, LEVEL, LOW, NEW_NOISE, RANGE, SPACING, UNMERGED
+from dsplines.local.adaptive.readings import (
+    HIGH,
+    LEVEL,
+    LOW,
+    MOST_FILLED,
+    NEW_NOISE,
+    RANGE,
+    SPACING,
+)
 from dsplines.spline.knots import PER_CELL
 
 #: A patch reaches the knots within a cell of its vertex, but for the four at the corners.
@@ -48,6 +56,8 @@ _UNDERSTATED = 1.1
 #: A coarser level comes to serve as well as the detail within a cell falls between these shares of
 #: the noise. It may then move a value by so many standard deviations.
 _LOST_IN_NOISE, _LEEWAY = (0.06, 0.02), 2.0
+#: Sites come to stand for many points as their FILLED rises between these numbers.
+_MANY_POINTS = 1.8, 1.3
 
 
 class PatchRoom(NamedTuple):
@@ -158,7 +168,7 @@ def krige(sites: Floats, count: int, with_variance: bool, is_exact: bool, room: 
     detail = models.detail(trial.double.models, signed(0), 1 / summary[SPACING])
     leeway = _LEEWAY * ramp(detail / nugget, _LOST_IN_NOISE)
     # Means of many points need no more averaging, which would let a change in the data reach far.
-    leeway *= summary[UNMERGED]
+    leeway *= ramp(summary[MOST_FILLED], _MANY_POINTS)
     # The variance is costly, and the values need it only where they may yet be moved.
     with_variance |= leeway > 0
     for knot in range(KNOTS):

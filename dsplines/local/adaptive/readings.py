@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsplines.compiled.elementary import ramp
 from dsplines.compiled.policy import helper
 from dsplines.core.types import Floats
 from dsplines.local.adaptive.kriging import NOISE, RADIUS, VALUE, X, Y
@@ -23,16 +22,14 @@ _RADIUS = 0.09
 _DOUBT, _FEWEST_FOR_A_PLANE = 0.5, 6
 #: Less relief than this share of the range counts as none, so that rounding cannot matter.
 _LEAST_RELIEF = 1e-3
-#: Sites come to stand for many points as the most FILLED of the nearest rises between these.
-_MANY_POINTS = 1.8, 1.3
 
 #: The numbers that describe the readings. A value is LEVEL + RANGE * (reading + plane), and the
 #: plane is zero at the first site. LOW and HIGH bound the values, in the units of the readings.
 LEVEL, RANGE, LOW, HIGH, SLOPE_X, SLOPE_Y = range(6)
 #: Then come the values' root mean square about the plane, the sites' spacing in cells, the spacings
-#: to the farthest, how far the sites are single points, from 0 to 1, and the noise of a new reading
-#: over that of the usual site.
-RELIEF, SPACING, REACH, UNMERGED, NEW_NOISE = range(6, 11)
+#: to the farthest, the most FILLED of the nearest, and the noise of a new reading over that of
+#: the usual site.
+RELIEF, SPACING, REACH, MOST_FILLED, NEW_NOISE = range(6, 11)
 
 
 class Readings(NamedTuple):
@@ -74,7 +71,7 @@ def read(sites: Floats, domain: Domain, count: int, readings: Readings) -> None:
     summary[REACH] = math.sqrt(reach) / summary[SPACING]
     summary[LEVEL], summary[RANGE] = level, high - low
     summary[LOW], summary[HIGH] = (low - level) * scale, (high - level) * scale
-    summary[UNMERGED], summary[NEW_NOISE] = ramp(filled, _MANY_POINTS), precision
+    summary[MOST_FILLED], summary[NEW_NOISE] = filled, precision
     _remove_plane(readings, count)
 
 
